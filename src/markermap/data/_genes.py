@@ -1,0 +1,126 @@
+"""Match gene names."""
+
+import difflib
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from markermap._messages import listing
+
+_ENSEMBL = re.compile(r"(ENS[A-Z]*G\d{6,})(\.\d+)?", re.IGNORECASE)
+_SYMBOL_COLUMNS = {"symbol", "symbols", "gene_symbol", "gene_symbols", "gene_name", "gene_names", "feature_name"}
+
+
+@dataclass(frozen=True)
+class GeneMatch:
+    """Where each requested name is in a `var` table (-1 if nowhere), and how many needed each looser rule."""
+
+    names: list[str]
+    positions: np.ndarray
+    loose: dict[str, int]
+
+    @property
+    def absent(self) -> list[str]:
+        """The names that matched no gene, or more than one."""
+        return [name for name, position in zip(self.names, self.positions, strict=True) if position < 0]
+
+    @property
+    def found(self) -> np.ndarray:
+        """The distinct positions that were matched, in the order asked for."""
+        return pd.unique(self.positions[self.positions >= 0])
+
+    @property
+    def note(self) -> str:
+        """One line on the looser rules that were used; empty if every match was exact."""
+        rules = " and ".join(f"{count} gene{'s' * (count != 1)} by {rule}" for rule, count in self.loose.items())
+        return f"Matched {rules}." if rules else ""
+
+
+def gene_list(genes: str | Iterable[str]) -> list[str]:
+    """Return the distinct names in order, taking a bare string as one name."""
+    return [genes] if isinstance(genes, str) else list(dict.fromkeys(str(gene) for gene in genes))
+
+
+def check_unique_genes(names: pd.Index) -> None:
+    """Refuse repeated gene names."""
+    if not names.is_unique:
+        raise ValueError(
+            f"Gene names must be unique, but these repeat: {listing(names[names.duplicated()].unique())}. "
+            "Call `adata.var_names_make_unique()` first."
+        )
+
+
+def ensembl_ids(var: pd.DataFrame) -> list[str] | None:
+    """Return each gene's Ensembl id without its version ("" if it has none), from the index or any column."""
+    for values in (var.index, *(column for _, column in var.items())):
+        if pd.api.types.is_numeric_dtype(values.dtype):
+            continue
+        matches = [_ENSEMBL.fullmatch(str(value).strip()) for value in values]
+        # Control probes have no id, and can outnumber a small panel's genes.
+        if any(matches):
+            return [match[1].upper() if match else "" for match in matches]
+    return None
+
+
+def match_genes(names: Iterable[str], var: pd.DataFrame, *, ids: Iterable[str] | None = None) -> GeneMatch:
+    """Find `names` in `var`: exactly, else by Ensembl id, letter case or a column of symbols, where unambiguous.
+
+    `ids` are the Ensembl ids of `names`, if known.
+    """
+    wanted = [str(name) for name in names]
+    positions = _look_up(wanted, [str(name) for name in var.index])
+    loose = {}
+    rules = _loose_rules(wanted, var, ids) if (positions < 0).any() else ()
+    for rule, keys, known in rules:
+        found = _look_up(keys, known)
+        pending = (positions < 0) & (found >= 0)
+        if ids is not None:
+            # Names with their own ids are distinct genes, so they cannot share one column.
+            pending &= ~np.isin(found, positions) & ~pd.Index(np.where(pending, found, -1)).duplicated(keep=False)
+        if pending.any():
+            positions[pending] = found[pending]
+            loose[rule] = int(pending.sum())
+    return GeneMatch(wanted, positions, loose)
+
+
+def describe_absent(absent: list[str], known: Iterable[str], most: int = 100) -> str:
+    """List absent names, each with the known names that it resembles."""
+    by_folded = {str(name).casefold(): str(name) for name in known}
+    by_initial: dict[str, list[str]] = {}
+    for name in by_folded:
+        by_initial.setdefault(name[:1], []).append(name)
+    entries = []
+    for name in absent[:most]:
+        folded = name.casefold()
+        near = difflib.get_close_matches(folded, by_initial.get(folded[:1], []), n=2, cutoff=0.72)
+        entries.append(f"{name!r} (near: {', '.join(by_folded[key] for key in near)})" if near else repr(name))
+    return ", ".join(entries) + (f" and {len(absent) - most} more" if len(absent) > most else "")
+
+
+def _loose_rules(
+    wanted: list[str], var: pd.DataFrame, ids: Iterable[str] | None
+) -> Iterator[tuple[str, list[str], list[str]]]:
+    if known_ids := ensembl_ids(var):
+        own_ids = ensembl_ids(pd.DataFrame(index=wanted)) if ids is None else list(ids)
+        if own_ids:
+            yield "Ensembl id", own_ids, known_ids
+    folded = _fold(wanted)
+    yield "letter case", folded, _fold(var.index)
+    for name, column in var.items():
+        if str(name).casefold() in _SYMBOL_COLUMNS:
+            yield f"var[{name!r}]", folded, _fold(column)
+
+
+def _fold(names: Iterable[object]) -> list[str]:
+    return [name.strip().casefold() if isinstance(name, str) else "" for name in names]
+
+
+def _look_up(keys: list[str], known: list[str]) -> np.ndarray:
+    """Return the position of each key in `known`, or -1 unless it stands there exactly once."""
+    position_of = {"": -1}
+    for position, name in enumerate(known):
+        position_of[name] = -1 if name in position_of else position
+    return np.array([position_of.get(key, -1) for key in keys], dtype=np.int64)

@@ -1,0 +1,37 @@
+"""Turn a column of labels into codes."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+
+class Labels(NamedTuple):
+    """Each cell's index into `classes`, or -1 where it has no label."""
+
+    codes: np.ndarray
+    classes: list[Any]
+
+
+def encode_labels(column: pd.Series, unlabeled_category: Any = None) -> Labels:
+    """Encode labels of any dtype, keeping a categorical's order and dropping the categories that no cell has."""
+    if column.dtype == object and column.dropna().map(type).nunique() > 1:
+        column = column.where(column.isna(), column.astype(str))
+    values = pd.Categorical(column)
+    unlabeled = [
+        name
+        for name in values.categories
+        if not str(name).strip()
+        or (unlabeled_category is not None and (name == unlabeled_category or str(name) == str(unlabeled_category)))
+    ]
+    values = values.remove_categories(unlabeled).remove_unused_categories()
+    n_classes, n_labelled = len(values.categories), int(values.notna().sum())
+    numeric = pd.api.types.is_numeric_dtype(column.dtype) and not pd.api.types.is_bool_dtype(column.dtype)
+    fractional = numeric and bool((np.asarray(values.categories, dtype=float) % 1 != 0).any())
+    if (fractional and n_classes > min(50, n_labelled / 4)) or n_classes > max(20, n_labelled / (5 if numeric else 2)):
+        raise ValueError(
+            f"Column {column.name!r} has {n_classes} distinct values in {n_labelled} cells, so it looks like a "
+            "continuous measurement or an identifier. Pass a column of cell types or clusters, or bin this one "
+            "with `pandas.qcut`."
+        )
+    return Labels(np.array(values.codes, dtype=np.int64), values.categories.tolist())

@@ -1,0 +1,152 @@
+"""Read any stored matrix as contiguous blocks of float32 rows."""
+
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from anndata import AnnData
+from anndata.abc import CSCDataset, CSRDataset
+from anndata.experimental import read_elem_lazy
+from scipy import sparse
+
+from markermap._messages import listing, progress
+
+Block: TypeAlias = np.ndarray | sparse.csr_matrix
+T = TypeVar("T")
+
+_BLOCK_VALUES = 4_000_000
+_BLOCK_ROWS = 32_768
+# Each band of rows in a column-major file costs a read of the whole file, so its bands are larger.
+_CSC_BLOCKS_PER_BAND = 12
+
+
+def get_matrix(adata: AnnData, layer: str | None = None) -> Any:
+    """Return `X` or a layer as it is stored, without reading it."""
+    layers = [name for name in adata.layers if name is not None]
+    if layer is not None:
+        if layer not in layers:
+            choices = f"Use one of {listing(layers)}, or leave" if layers else "There are no layers; leave"
+            raise ValueError(f"There is no layer {layer!r}. {choices} `layer` out to use `X`.")
+        return adata.layers[layer]
+    matrix = adata.X if not adata.isbacked or "X" in adata.file else None
+    if matrix is None:
+        fix = f"Pass one of its layers as `layer`: {listing(layers)}." if layers else "It has no layers either."
+        raise ValueError(f"The data has no `X`. {fix}")
+    return matrix
+
+
+def to_dense(block: Any) -> np.ndarray:
+    """Return a block as an array, which may share its memory."""
+    return block.toarray() if sparse.issparse(block) else np.asarray(block)
+
+
+def values_per_row(matrix: Any) -> float:
+    """Estimate how many values a row takes in memory."""
+    n_rows, n_columns = matrix.shape
+    if sparse.issparse(matrix):
+        return matrix.nnz / max(n_rows, 1)
+    if isinstance(matrix, CSRDataset | CSCDataset):
+        return matrix.group["data"].shape[0] / max(n_rows, 1)
+    if _is_dask(matrix):
+        return values_per_row(matrix.blocks[0, 0].compute()) * matrix.numblocks[1]
+    return n_columns
+
+
+def map_blocks(
+    matrix: Any, function: Callable[[Block, int], T], *, description: str = "Reading cells", show_progress: bool = True
+) -> Iterator[T]:
+    """Yield `function(block, first_row)` for each block of rows, in order; `function` must not write to its block.
+
+    Dask arrays run on Dask, and so do files while a `dask.distributed` client is active.
+    """
+    stored = getattr(matrix, "group", matrix)
+    if _active_client() is not None and type(stored).__module__.partition(".")[0] in {"h5py", "zarr"}:
+        by_column = isinstance(matrix, CSCDataset)
+        matrix = matrix if by_column else read_elem_lazy(stored, chunks=(_rows_per_block(matrix), matrix.shape[1]))
+    if _is_dask(matrix):
+        results, total = _map_on_dask(matrix, function), matrix.numblocks[0]
+    else:
+        step = _rows_per_block(matrix)
+        results = (function(_as_block(rows), start) for start, rows in _slices(matrix, step))
+        total = -(-matrix.shape[0] // step)
+    yield from progress(results, description, total=total, show=show_progress)
+
+
+def iter_blocks(
+    matrix: Any, columns: np.ndarray | None = None, *, description: str = "Reading cells", show_progress: bool = True
+) -> Iterator[tuple[int, Block]]:
+    """Yield each block's first row and its `columns`."""
+
+    def take(block: Block, start: int) -> tuple[int, Block]:
+        return start, block if columns is None else block[:, columns]
+
+    return map_blocks(matrix, take, description=description, show_progress=show_progress)
+
+
+def read_dense(matrix: Any, columns: np.ndarray) -> np.ndarray:
+    """Read a few columns of every row into one float32 array."""
+    values = np.empty((matrix.shape[0], len(columns)), dtype=np.float32)
+    for start, block in iter_blocks(matrix, np.asarray(columns)):
+        values[start : start + block.shape[0]] = to_dense(block)
+    return values
+
+
+def _as_block(rows: Any) -> Block:
+    if not sparse.issparse(rows):
+        return np.asarray(rows, dtype=np.float32)
+    block = sparse.csr_matrix(rows, dtype=np.float32)
+    if not block.has_canonical_format:
+        block = block.copy()
+        block.sum_duplicates()
+    return block
+
+
+def _rows_per_block(matrix: Any) -> int:
+    return int(np.clip(_BLOCK_VALUES / max(values_per_row(matrix), 1), 1, _BLOCK_ROWS))
+
+
+def _slices(matrix: Any, step: int) -> Iterator[tuple[int, Any]]:
+    n_rows, n_columns = matrix.shape
+    if isinstance(matrix, CSCDataset):
+        height = step * _CSC_BLOCKS_PER_BAND
+        width = max(1, n_columns * step // max(n_rows, 1))
+        for top in range(0, n_rows, height):
+            slabs = [matrix[:, left : left + width][top : top + height] for left in range(0, n_columns, width)]
+            yield from ((top + start, rows) for start, rows in _slices(sparse.hstack(slabs), step))
+        return
+    if sparse.issparse(matrix):
+        matrix = matrix.tocsr()
+    for start in range(0, n_rows, step):
+        yield start, matrix[start : min(start + step, n_rows)]
+
+
+def _is_dask(matrix: Any) -> bool:
+    return hasattr(matrix, "__dask_graph__")
+
+
+def _active_client() -> Any:
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    try:
+        return distributed.default_client()
+    except ValueError:
+        return None
+
+
+def _map_on_dask(matrix: Any, function: Callable[[Block, int], T]) -> Iterator[T]:
+    import dask
+    from dask.system import CPU_COUNT
+
+    def apply(chunks: list[Any], start: int) -> T:
+        join = sparse.hstack if sparse.issparse(chunks[0]) else np.hstack
+        return function(_as_block(chunks[0] if len(chunks) == 1 else join(chunks)), start)
+
+    starts = np.cumsum([0, *matrix.chunks[0][:-1]]).tolist()
+    task = dask.delayed(apply, pure=False)
+    tasks = [task(list(chunks), start) for chunks, start in zip(matrix.to_delayed(), starts, strict=True)]
+    client = _active_client()
+    # Results come back in waves, so that memory does not grow with the number of cells.
+    wave = 4 * max(1, CPU_COUNT if client is None else sum(client.nthreads().values()))
+    for first in range(0, len(tasks), wave):
+        yield from dask.compute(*tasks[first : first + wave])

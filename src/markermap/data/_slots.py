@@ -1,0 +1,49 @@
+"""The `var` and `uns` slots that hold a panel."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from anndata import AnnData
+
+from markermap import __version__
+from markermap.data._containers import as_frame
+
+
+def write_panel(
+    adata: AnnData,
+    panel: np.ndarray,
+    scores: np.ndarray,
+    settings: Mapping[str, Any],
+    *,
+    key: str = "markermap",
+    r2: np.ndarray | None = None,
+) -> None:
+    """Store a panel, given as gene positions in rank order with their scores. An interruption undoes it whole."""
+    rank, score = np.full(adata.n_vars, np.nan), np.full(adata.n_vars, np.nan)
+    rank[panel], score[panel] = np.arange(1, len(panel) + 1), scores
+    var = as_frame(adata.var).drop(columns=f"{key}_r2", errors="ignore")
+    var[f"{key}_selected"], var[f"{key}_rank"], var[f"{key}_score"] = ~np.isnan(rank), rank, score
+    if r2 is not None:
+        var[f"{key}_r2"] = r2
+    # Older versions of anndata cannot read None.
+    record = {name: value for name, value in settings.items() if value is not None}
+    record |= {"n_markers": len(panel), "version": __version__}
+
+    old_var, old_record = adata.var, adata.uns.get(key)
+    try:
+        adata.var = var
+        adata.uns[key] = record
+    except BaseException:
+        adata.var = old_var
+        adata.uns.pop(key, None)
+        if old_record is not None:
+            adata.uns[key] = old_record
+        raise
+
+
+def read_panel(adata: AnnData, key: str = "markermap") -> list[str]:
+    """Return the stored panel's genes in rank order."""
+    if f"{key}_rank" not in adata.var:
+        raise ValueError(f"There is no panel under {key!r}. Run `mm.tl.select_markers` or `model.train()` first.")
+    return as_frame(adata.var)[f"{key}_rank"].dropna().sort_values().index.tolist()
