@@ -1,0 +1,127 @@
+"""Compare predicted labels with true ones."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from markermap.metrics._inputs import as_labels
+
+
+def confusion_matrix(labels: ArrayLike, predicted: ArrayLike, *, normalize: bool = False) -> pd.DataFrame:
+    """Count the cells of each true class by their predicted class.
+
+    Parameters
+    ----------
+    labels
+        Each cell's true label. Cells with a missing one are left out.
+    predicted
+        Each cell's predicted label, in the same order.
+    normalize
+        Give shares of each true class instead of counts.
+
+    Returns
+    -------
+    A square table with true classes as rows and predicted ones as columns. It has every class that is true of
+    or predicted for some cell, in the order of the categories of `labels`.
+    """
+    truth, guess = as_labels(labels, "labels"), as_labels(predicted, "predicted")
+    if len(truth) != len(guess):
+        raise ValueError(f"There are {len(truth)} labels but {len(guess)} predictions. Give one of each for a cell.")
+    known = truth.notna()
+    truth, guess = truth[known], guess[known].remove_unused_categories()
+    if len(truth) == 0:
+        raise ValueError("No cell has a true label, so there is nothing to score.")
+    if guess.isna().any():
+        raise ValueError(
+            f"{guess.isna().sum()} labelled cells have no prediction. Leave them out, or give them a class such as "
+            "'unassigned'."
+        )
+    classes = pd.Index(list(dict.fromkeys([*truth.categories, *guess.categories])))
+    if len(set(map(str, classes))) < len(classes):
+        raise ValueError("The same label appears both as a number and as text. Convert both with `.astype(str)`.")
+    counts = np.zeros((len(classes), len(classes)), dtype=np.int64)
+    np.add.at(counts, (truth.codes, classes.get_indexer(guess.categories)[guess.codes]), 1)
+    values = _share(counts, counts.sum(axis=1, keepdims=True)) if normalize else counts
+    return pd.DataFrame(values, index=classes.rename("label"), columns=classes.rename("predicted"))
+
+
+def class_scores(labels: ArrayLike, predicted: ArrayLike) -> pd.DataFrame:
+    """Score each class.
+
+    Parameters
+    ----------
+    labels
+        Each cell's true label. Cells with a missing one are left out.
+    predicted
+        Each cell's predicted label, in the same order.
+
+    Returns
+    -------
+    A row for each class of :func:`confusion_matrix`, with `precision`, `recall` (the share of the class's cells
+    that were labelled correctly), `f1`, `misclassification` (one minus the precision) and `n_cells`.
+    A class that is never predicted has precision 0, and one that is never true has recall 0.
+    """
+    table = confusion_matrix(labels, predicted)
+    counts = table.to_numpy()
+    correct, n_true, n_predicted = np.diag(counts), counts.sum(axis=1), counts.sum(axis=0)
+    precision = _share(correct, n_predicted)
+    columns = {
+        "precision": precision,
+        "recall": _share(correct, n_true),
+        "f1": _share(2 * correct, n_true + n_predicted),
+        "misclassification": 1 - precision,
+        "n_cells": n_true,
+    }
+    return pd.DataFrame(columns, index=table.index)
+
+
+def accuracy(labels: ArrayLike, predicted: ArrayLike) -> float:
+    """Return the share of cells that were labelled correctly.
+
+    Parameters
+    ----------
+    labels, predicted
+        As in :func:`class_scores`.
+    """
+    counts = confusion_matrix(labels, predicted).to_numpy()
+    return float(counts.trace() / counts.sum())
+
+
+def average_misclassification(labels: ArrayLike, predicted: ArrayLike) -> float:
+    """Return the MarkerMap paper's average misclassification rate: the mean over classes of `1 - TP / (TP + FP)`.
+
+    This is not one minus the accuracy. Every class weighs the same, and one that is never predicted counts as 1.
+
+    Parameters
+    ----------
+    labels, predicted
+        As in :func:`class_scores`.
+    """
+    return float(class_scores(labels, predicted)["misclassification"].mean())
+
+
+def macro_f1(labels: ArrayLike, predicted: ArrayLike) -> float:
+    """Return the mean F1 score over classes, in which a rare class counts as much as a common one.
+
+    Parameters
+    ----------
+    labels, predicted
+        As in :func:`class_scores`.
+    """
+    return float(class_scores(labels, predicted)["f1"].mean())
+
+
+def weighted_f1(labels: ArrayLike, predicted: ArrayLike) -> float:
+    """Return the mean F1 score over classes, each weighted by its number of cells.
+
+    Parameters
+    ----------
+    labels, predicted
+        As in :func:`class_scores`.
+    """
+    scores = class_scores(labels, predicted)
+    return float(np.average(scores["f1"], weights=scores["n_cells"]))
+
+
+def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    return part / np.maximum(whole, 1)
