@@ -1,0 +1,58 @@
+"""Find files in the cache folder, and download those that are missing."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import NamedTuple
+
+import pooch
+
+_VARIABLE = "MARKERMAP_DATA_DIR"
+
+
+class Source(NamedTuple):
+    """A file at `base_url + name`, cached as `folder/name`."""
+
+    folder: str
+    base_url: str
+    name: str
+    sha256: str | None = None
+
+    @property
+    def path(self) -> Path:
+        """Where the file is cached."""
+        cache = Path(os.environ.get(_VARIABLE) or pooch.os_cache("markermap"))
+        return cache.expanduser().absolute() / self.folder / self.name
+
+
+def fetch(*sources: Source) -> None:
+    """Make sure that the files are cached. If they all are, nothing is written and the network is not used."""
+    missing = [source for source in sources if not source.path.exists()]
+    for source in sources:
+        # pooch would overwrite such a file, and it may be the user's own.
+        if source not in missing and source.sha256 and pooch.file_hash(str(source.path)) != source.sha256:
+            raise ValueError(f"{source.path} does not have the expected checksum. {_replacement_advice(source)}")
+    for position, source in enumerate(missing):
+        store = pooch.create(source.path.parent, source.base_url, registry={source.name: source.sha256})
+        try:
+            store.fetch(source.name, progressbar=True)
+        except (OSError, ValueError) as error:
+            steps = "".join(f"\n  {rest.base_url}{rest.name}\n    as {rest.path}" for rest in missing[position:])
+            raise OSError(
+                f"Could not download {source.name}: {error}\nTry again, or save by hand:{steps}\n"
+                f"The environment variable {_VARIABLE} moves the cache folder."
+            ) from error
+
+
+@contextmanager
+def reading(source: Source) -> Iterator[Path]:
+    """Yield a cached file's path, and name the file if reading fails: without a checksum, damage first shows here."""
+    try:
+        yield source.path
+    except (OSError, KeyError, TypeError, ValueError) as error:
+        raise ValueError(f"Could not read {source.path}: {error!r}. {_replacement_advice(source)}") from error
+
+
+def _replacement_advice(source: Source) -> str:
+    return f"Delete it to have it downloaded again, or replace it with {source.base_url}{source.name}"

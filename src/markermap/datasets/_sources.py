@@ -1,0 +1,30 @@
+"""Where the published data sets come from."""
+
+from functools import partial
+
+from markermap.datasets._cache import Source
+
+_scgenefit = partial(
+    Source,
+    "scgenefit",
+    "https://raw.githubusercontent.com/solevillar/scGeneFit-python/"
+    "19c8a697519ea3e247916696b8fbec3e86c0a6e8/scGeneFit/data_files/",
+)
+_housekeeping = partial(
+    Source, "housekeeping", "https://raw.githubusercontent.com/jeffreypullin/smash-fork/177fdd5/data/"
+)
+_mouse_brain = partial(Source, "mouse_brain", "https://cell2location.cog.sanger.ac.uk/tutorial/mouse_brain_snrna/")
+
+ZEISEL = _scgenefit("zeisel_data.mat", "c938e0ac6436f382bdc7447f796c676dea76a11a0aa1b713ca5f61b67c4f74d8")
+ZEISEL_LABELS = _scgenefit("zeisel_names.mat", "a7466623cf24864a64f402c893644c4950201984f8c55ee09de333820ca69f56")
+CITESEQ = _scgenefit("CITEseq.mat", "d299a0357ec765fe572e91b7bd102ed7e8278efef934c7fe30a0d6bf762163da")
+CITESEQ_LABELS = _scgenefit("CITEseq_names.mat", "57f7552eeccb1eaa2497e52ffd99082dba19e7377a47bf58cf246e39328d6c08")
+PAUL = Source("paul15", "https://falexwolf.de/data/", "paul15.h5")
+HOUSEKEEPING_MARROW = _housekeeping(
+    "house_keeping_genes_Mouse_bone_marrow.txt", "a1d2ec4ffab919eae4efff8fda59d15d4d1246e44cc717cfe72a337277a58d7b"
+)
+HOUSEKEEPING_HSC = _housekeeping(
+    "house_keeping_genes_Mouse_HSC.txt", "fe02d4f6eef1a81e97ab2cbc76b237dc792983aa2aa7be2f196164055881e383"
+)
+MOUSE_BRAIN = _mouse_brain("all_cells_20200625.h5ad")
+MOUSE_BRAIN_LABELS = _mouse_brain("snRNA_annotation_astro_subtypes_refined59_20200823.csv")
