@@ -1,0 +1,41 @@
+"""Turn columns of text into `obs` or `var` columns that an .h5ad file can hold."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+from anndata.utils import make_index_unique
+
+from markermap.io._values import MISSING, is_number
+
+
+def as_annotations(columns: Sequence[tuple[str, Sequence[str]]], index: pd.Index) -> pd.DataFrame:
+    """Return named columns of text as numbers or categoricals, under names that HDF5 accepts."""
+    names = pd.Index([{"_index": "index", ".": "_"}.get(name, name.replace("/", "_")) for name, _ in columns])
+    values = (_convert(texts) for _, texts in columns)
+    return pd.DataFrame(dict(zip(make_index_unique(names), values, strict=True)), index=index)
+
+
+def _convert(texts: Sequence[str]) -> Any:
+    distinct = sorted(set(texts) - MISSING, key=_natural)
+    if numbers := _as_numbers(distinct):
+        values = [numbers.get(text) for text in texts]
+        whole = all(isinstance(number, int) for number in numbers.values())
+        return pd.Series(values, dtype=("Int64" if None in values else "int64") if whole else "float64").array
+    codes = {text: code for code, text in enumerate(distinct)}
+    return pd.Categorical.from_codes([codes.get(text, -1) for text in texts], pd.Index(distinct, dtype=str))
+
+
+def _as_numbers(distinct: list[str]) -> Mapping[str, float]:
+    """Return each text's number, unless that would lose something: "007", a long id, or "1.1" beside "1.10"."""
+    if not all(is_number(text) and not re.search(r",|^0\d|^\d{16}", text) for text in distinct):
+        return {}
+    numbers = {text: float(text) for text in distinct}
+    if all(number.is_integer() and abs(number) < 2**53 for number in numbers.values()):
+        return {text: int(number) for text, number in numbers.items()}
+    return numbers if len(set(numbers.values())) == len(numbers) else {}
+
+
+def _natural(text: str) -> tuple[str, str]:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(20), text), text

@@ -1,0 +1,160 @@
+"""Read expression data from whichever format a path holds."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Literal, get_args
+
+import h5py
+from anndata import AnnData, OldFormatWarning
+from mudata import MuData
+
+from markermap._messages import listing, logger
+from markermap.data import Data
+from markermap.io import _counts, _stores, _tenx
+from markermap.io._features import drop_controls, find_controls, number_repeats
+from markermap.io._orientation import Orientation
+from markermap.io._source import PathLike, locate, open_bytes, parsing
+from markermap.io._table import Table
+
+# What to read from a folder of instrument output, in order of preference.
+_FOLDER_CONTENTS = (
+    *("*matrix.mtx*", "*.mtx*", "*cell_feature_matrix.h5", "*filtered_feature_bc_matrix.h5"),
+    *("cell_feature_matrix/matrix.mtx*", "filtered_feature_bc_matrix/matrix.mtx*", "*cell_by_gene*.csv*"),
+)
+_OPTION_FORMATS = {"orientation": ("table",), "genome": ("10x .h5",), "feature_type": ("10x .h5", "10x .mtx")}
+
+
+def read_expression(
+    path: PathLike,
+    *,
+    orientation: Literal["cells-by-genes", "genes-by-cells"] | None = None,
+    backed: bool = False,
+    genome: str | None = None,
+    feature_type: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> AnnData | MuData:
+    """Read expression data, telling the format from the contents.
+
+    Reads ``.h5ad``, ``.h5mu``, Zarr, 10x ``.h5`` and ``.mtx``, Xenium and MERSCOPE cell tables, and CSV, TSV or
+    ``.xlsx`` tables of up to 5,000 MB. Control probes and blanks are dropped. Repeated gene names get the suffixes
+    ``-1``, ``-2`` and so on, and the originals go to ``var["gene_symbols"]`` unless that column exists.
+
+    Parameters
+    ----------
+    path
+        A file, a Zarr store, or a folder of Cell Ranger, Xenium or MERSCOPE output.
+    orientation
+        A table's rows, then its columns. Needed only where their names do not show which are the cells.
+    backed
+        Leave the matrix on disk: ``X`` of an ``.h5ad`` or ``.h5mu`` file, read-only, and ``X`` and the layers of a
+        Zarr store, as Dask arrays. Other formats are read into memory regardless.
+    genome
+        The genome to read from a 10x ``.h5`` file. Needed where Cell Ranger 2 wrote several.
+    feature_type
+        The kind of 10x feature to keep, such as ``"Antibody Capture"``. By default, genes.
+    sheet
+        The worksheet's name. Needed only where several hold something.
+    encoding
+        A table's code page, such as ``"cp1252"``. Needed only where a name is neither ASCII nor Unicode.
+
+    Returns
+    -------
+    Cells by genes: a MuData if the file holds one, and otherwise an AnnData.
+    """
+    if orientation not in (None, *get_args(Orientation)):
+        raise ValueError(f"`orientation` must be 'cells-by-genes' or 'genes-by-cells', not {orientation!r}.")
+    file = locate(path)
+    if file.is_dir() and not _stores.is_zarr(file):
+        file = _find_in_folder(file)
+    source = repr(file.name)
+    kind, groups = _identify(file)
+    for option, value in (("orientation", orientation), ("genome", genome), ("feature_type", feature_type)):
+        if value is not None and kind not in _OPTION_FORMATS[option]:
+            raise ValueError(f"`{option}` does not apply to {source}, whose format is {kind}. Leave it out.")
+
+    with _without_library_notices():
+        if kind == "table":
+            data = _counts.read_counts(Table(file, _counts.LIMIT, sheet=sheet, encoding=encoding), orientation)
+        elif kind.startswith("10x"):
+            data = _tenx.read_h5(file, groups, genome) if groups else _tenx.read_mtx(file, encoding)
+            data = _tenx.keep_feature_type(drop_controls(data, source), file, feature_type)
+        elif kind == "Zarr":
+            data = _stores.read_zarr(file, backed=backed)
+        else:
+            data = _stores.read_hdf5(file, multimodal=kind == "MuData", backed=backed)
+            if backed and any(find_controls(adata.var).any() for adata in _modalities(data)):
+                logger.info(f"Reading {source} into memory, because controls cannot be dropped on disk.")
+                data.file.close()
+                data = _stores.read_hdf5(file, multimodal=kind == "MuData", backed=False)
+        data = _tidy(data, source)
+    if 0 in data.shape:
+        raise ValueError(f"{source} holds {data.n_obs} cells and {data.n_vars} genes. Check that it is the right file.")
+    logger.info(f"Read {data.n_obs:,} cells and {data.n_vars:,} features from {source}.")
+    return data
+
+
+def _find_in_folder(folder: Path) -> Path:
+    for pattern in _FOLDER_CONTENTS:
+        found = sorted(path for path in folder.glob(pattern) if path.is_file() and not path.name.startswith("."))
+        # A file that was unpacked beside its archive is the same matrix.
+        found = [path for path in found if not (path.suffix == ".gz" and path.with_suffix("") in found)]
+        if len(found) > 1:
+            raise ValueError(f"{str(folder)!r} holds several matrices. Pass one of {listing(p.name for p in found)}.")
+        if found:
+            return found[0]
+    raise ValueError(
+        f"{str(folder)!r} is not a Zarr store and holds no 10x, Xenium or MERSCOPE matrix. Pass the data file itself."
+    )
+
+
+def _identify(path: Path) -> tuple[str, list[str]]:
+    """Return the format, and for a 10x .h5 file the groups that hold its matrices."""
+    if path.is_dir():
+        return "Zarr", []
+    with parsing(path, "expression data"), open_bytes(path) as stream:
+        start = stream.read(16)
+    if h5py.is_hdf5(path):
+        with parsing(path, "HDF5"), h5py.File(path, "r") as file:
+            if "obs" in file and "var" in file:
+                return "MuData" if "mod" in file else "AnnData", []
+            if groups := _tenx.matrix_groups(file):
+                return "10x .h5", groups
+        raise ValueError(f"{path.name!r} is HDF5, but not AnnData, MuData or a 10x matrix. Convert it to .h5ad.")
+    if start.startswith((b"\x89HDF", b"MuData (")):
+        raise ValueError(f"{path.name!r} is an HDF5 file that is gzipped or cut short. Unpack it, or copy it again.")
+    if path.suffix.lower() in (".h5", ".h5ad", ".h5mu"):
+        raise ValueError(f"{path.name!r} is not an HDF5 file, despite its name. Copy or download it again.")
+    return "10x .mtx" if start.startswith(b"%%MatrixMarket") else "table", []
+
+
+def _modalities(data: Data) -> list[AnnData]:
+    return [data] if isinstance(data, AnnData) else list(data.mod.values())
+
+
+def _tidy(data: Data, source: str) -> Data:
+    if isinstance(data, AnnData):
+        data = drop_controls(data, source)
+        number_repeats(data, source)
+    else:
+        for name, adata in list(data.mod.items()):
+            data.mod[name] = kept = drop_controls(adata, source)
+            if number_repeats(kept, source) or kept is not adata:
+                data.update()
+    for names in (adata.obs_names for adata in _modalities(data)):
+        if not names.is_unique:
+            logger.info(f"Cell names repeat in {source}: {listing(names[names.duplicated()].unique(), 3)}.")
+    return data
+
+
+@contextmanager
+def _without_library_notices() -> Iterator[None]:
+    """Silence notices about old layouts and changing defaults, which do no harm, and repeats, which `_tidy` logs."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", OldFormatWarning)
+        warnings.filterwarnings("ignore", r"Moving element from \.uns|From 0\.4 \.update", FutureWarning)
+        warnings.filterwarnings("ignore", r".*names are not unique|Cannot join columns|Duplicated (obs|var)_names")
+        warnings.filterwarnings("ignore", "The default value for `spmatrix`", DeprecationWarning)
+        yield

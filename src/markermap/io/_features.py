@@ -1,0 +1,52 @@
+"""Leave only features that can go on a panel, each under a name of its own."""
+
+import re
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from anndata.utils import make_index_unique
+
+from markermap._messages import listing, logger
+
+# The names that MERSCOPE, Xenium and CosMx give to barcodes and probes that measure no gene.
+CONTROL_NAME = re.compile(
+    r"(blank|negprb|negative|falsecode|systemcontrol)[-_. ]?\d+$"
+    r"|(negcontrol(probe|codeword)|(unassigned|deprecated)codeword|intergenic[-_]region)[-_.]|antisense_",
+    re.IGNORECASE,
+)
+_CONTROL_TYPE = re.compile(r"control|codeword", re.IGNORECASE)
+
+
+def find_controls(var: pd.DataFrame) -> np.ndarray:
+    """Mark control probes and blanks, by name or by 10x feature type."""
+    kinds = var.get("feature_types", [""] * len(var))
+    pairs = zip(var.index, kinds, strict=True)
+    return np.array([bool(CONTROL_NAME.match(str(name)) or _CONTROL_TYPE.search(str(kind))) for name, kind in pairs])
+
+
+def drop_controls(adata: AnnData, source: str) -> AnnData:
+    """Return `adata` without its control probes and blanks."""
+    controls = find_controls(adata.var)
+    if not controls.any():
+        return adata
+    logger.info(
+        f"Dropped {controls.sum()} control probes and blanks from {source}: {listing(adata.var_names[controls], 3)}."
+    )
+    return adata[:, ~controls].copy()
+
+
+def number_repeats(adata: AnnData, source: str) -> bool:
+    """Give repeated gene names scanpy's suffixes, keep the originals in `var`, and say whether there were any."""
+    names = adata.var_names
+    if names.is_unique:
+        return False
+    if "gene_symbols" not in adata.var:
+        adata.var["gene_symbols"] = names
+    # An index cannot be written under the name of a column that differs from it.
+    adata.var_names = make_index_unique(names.astype(str)).rename(None)
+    logger.info(
+        f"Gene names repeat in {source}, so the later ones end in -1, -2 and so on: "
+        f"{listing(adata.var_names[names.duplicated()], 5)}."
+    )
+    return True

@@ -1,0 +1,198 @@
+"""Read a gene list."""
+
+import math
+import re
+from collections.abc import Sequence
+from statistics import mode
+
+from markermap._messages import listing, logger
+from markermap.io._damage import report_damage
+from markermap.io._source import Limit, PathLike
+from markermap.io._table import HEAD_ROWS, Row, Table
+from markermap.io._values import GENE_ID_WORDS, SYMBOL_WORDS, TOTAL_WORDS, is_number, keyword, share
+
+LIMIT = Limit("a gene list", 20, 500_000, "Check that it is the right file, or save its column of genes alone.")
+
+_HEADINGS = (*SYMBOL_WORDS, "name", "names", "target", "targets", *GENE_ID_WORDS)
+# These count only as the sole name in a header: beside others, "x" is a coordinate or a tick.
+_LONE_HEADINGS = ("x", "v1", "id", "panel", "genelist", "genepanel")
+_ENSEMBL = re.compile(r"ENS[A-Z]*G\d+")
+
+
+def read_genes(
+    path: PathLike, *, column: str | int | None = None, sheet: str | None = None, encoding: str | None = None
+) -> list[str]:
+    """Read a list of genes from a text, CSV, TSV or ``.xlsx`` file.
+
+    The separator, a header and any title above it are detected. Names keep their spelling, and ``NA`` is a gene.
+    Symbols that a spreadsheet turned into dates are kept, with a warning that names the genes they may have been.
+    Files over 20 MB or 500,000 lines are refused.
+
+    Parameters
+    ----------
+    path
+        The file, which may be gzipped.
+    column
+        The name of the column of genes, or its number counting from 1. Needed only where several could be it.
+    sheet
+        The worksheet's name. Needed only where several hold something.
+    encoding
+        The code page, such as ``"cp1252"``. Needed only where a gene's name is neither ASCII nor Unicode.
+
+    Returns
+    -------
+    The genes in the file's order, without repeats.
+    """
+    table = Table(path, LIMIT, sheet=sheet, encoding=encoding, one_column=True)
+    rows = [row.cleaned() for row in table]
+    header, start = _find_header(table.head, column)
+    if titles := [" ".join(row.filled) for row in rows[: start - (header is not None)]]:
+        logger.info(f"Skipped the title of {table.name}: {listing(titles, 3)}.")
+    body = [row for row in rows[start:] if header is None or len(row.filled) == 1 or row.fields != header.fields]
+    if len(body) > 2 and _is_total(body[-1], body[:-1]):
+        logger.info(f"Skipped the row of totals in {table.name}.")
+        body.pop()
+
+    if header is None and len(body) == 1 and column is None:
+        entries = [(body[0].line, field) for field in body[0].fields]
+    else:
+        entries = _column_entries(table, header, body, column) if body else []
+    names = [table.as_name(name, line) for line, name in entries if name]
+    if not names:
+        raise ValueError(f"{table.name} has a header but no genes under it. Check the file, or set `column`.")
+    if share(map(is_number, names)) > 0.5 and any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in names):
+        raise ValueError(f"{table.name} gives measurements, not genes: {listing(names, 3)}. Check it, or set `column`.")
+    genes = list(dict.fromkeys(names))
+    if len(genes) < len(names):
+        logger.info(f"Dropped repeated genes in {table.name}: {len(names)} entries name {len(genes)} genes.")
+    report_damage(genes, table.name)
+    return genes
+
+
+def needs_header(genes: Sequence[str]) -> bool:
+    """Tell whether, in a bare list of `genes`, one would be taken for a title or a header."""
+    return _find_header([Row(line, [gene]) for line, gene in enumerate(genes[:HEAD_ROWS])], None) != (None, 0)
+
+
+def _find_header(head: list[Row], column: str | int | None) -> tuple[Row | None, int]:
+    """Return the header, if there is one, and the position of the first row of genes."""
+    width = mode(len(row.filled) for row in reversed(head[len(head) // 2 :]))
+    headings = (keyword(column),) if isinstance(column, str) and not column.isdecimal() else _HEADINGS
+    best = None
+    for position, row in enumerate(head):
+        if _names_genes(row, head[position + 1 :], headings):
+            if best is None or len(row.filled) > len(head[best].filled) or _stands_apart(head, best, position):
+                best = position
+            continue
+        if len(row.filled) < width or _is_title(row, width) or _stands_apart(head, position, position + 1):
+            continue
+        # One row of plain words may name groups of columns. Anything else is where the genes begin.
+        if width == 1 or best is not None or any(map(_is_symbol, row.filled)) or any(map(is_number, row.filled)):
+            break
+    if best is not None:
+        header, body = head[best], head[best + 1 :]
+        wider = share(row.extent > len(header.fields) for row in body) > 0.5
+        if len(header.filled) == 1 and wider and not all(row.get(0).isdecimal() for row in body):
+            return None, best + 1
+        if not _follows_genes(head[:best], header):
+            return header, best + 1
+
+    start = next((position for position, row in enumerate(head) if not _is_title(row, width)), 0)
+    first, body = head[start], head[start + 1 :]
+    shift = int(bool(body) and all(len(row.fields) == len(first.fields) + 1 for row in body))
+    heads_numbers = any(
+        name and not is_number(name) and all(is_number(row.get(position + shift)) for row in body)
+        for position, name in enumerate(first.fields)
+    )
+    heads_row_names = not first.get(0) and all(row.get(0) for row in body)
+    if body and width > 1 and (heads_numbers or heads_row_names) and not any(map(is_number, first.fields)):
+        return first, start + 1
+    return None, start
+
+
+def _names_genes(row: Row, below: list[Row], headings: Sequence[str]) -> bool:
+    if len(row.filled) == 1:
+        return keyword(row.filled[0]) in (*headings, *_LONE_HEADINGS)
+    # A column that says "gene" on several rows tells what kind of thing each row is.
+    return any(
+        keyword(name) in headings
+        and (position == 0 or not any(other.get(position) == name and other.fields != row.fields for other in below))
+        for position, name in enumerate(row.fields)
+    )
+
+
+def _stands_apart(head: list[Row], position: int, following: int) -> bool:
+    """Tell whether the file's first row has an empty line between it and the next, as a title has."""
+    return (position, following) == (0, 1) and len(head) > 1 and head[1].line > head[0].line + 1
+
+
+def _follows_genes(above: list[Row], header: Row) -> bool:
+    return sum(len(row.filled) >= len(header.filled) and not _is_title(row, 1) for row in above) > 1
+
+
+def _is_title(row: Row, width: int) -> bool:
+    phrases = [field for field in row.filled if " " in field]
+    if not any(re.search(r"[^\W\d_A-Z]{3}", phrase) for phrase in phrases):
+        return False
+    return len(phrases) == len(row.filled) or (len(row.filled) != width and not any(map(_is_symbol, row.filled)))
+
+
+def _is_symbol(text: str) -> bool:
+    """Tell whether a field is spelled as most gene symbols are and words are not."""
+    return " " not in text and not is_number(text) and (text.isupper() or any(map(str.isdigit, text)))
+
+
+def _is_total(last: Row, above: list[Row]) -> bool:
+    if not any(keyword(field) in TOTAL_WORDS for field in last.fields):
+        return False
+    columns = ([row.get(position) for row in (last, *above)] for position in range(len(last.fields)))
+    numbers = ([float(text.replace(",", ".")) for text in texts] for texts in columns if all(map(is_number, texts)))
+    totals = [math.isclose(total, sum(parts), rel_tol=1e-3) for total, *parts in numbers if total]
+    return bool(totals) and all(totals)
+
+
+def _column_entries(
+    table: Table, header: Row | None, body: list[Row], column: str | int | None
+) -> list[tuple[int, str]]:
+    names = [""] * max(row.extent for row in body) if header is None else table.column_names(header, body)
+    for row in body:
+        table.check_width(row, len(names))
+    words = [keyword(name) for name in names]
+    if column is not None:
+        position = table.find_column(column, names, "column")
+    elif heading := next((word for word in _HEADINGS if word in words), None):
+        position = table.find_column(heading if words.count(heading) > 1 else words.index(heading) + 1, names, "column")
+    else:
+        position = _guess_column(table, names, body)
+    # Vendors' forms take an id in place of a symbol.
+    spare = next((words.index(word) for word in GENE_ID_WORDS if word in words and column is None), position)
+    entries = [(row.line, row.get(position) or row.get(spare)) for row in body]
+    if blank := [line for line, name in entries if not name]:
+        logger.info(f"Skipped rows of {table.name} that name no gene: {listing(blank)}.")
+    return entries
+
+
+def _guess_column(table: Table, names: list[str], body: list[Row]) -> int:
+    columns = {position: [row.get(position) for row in body[:1000]] for position in range(len(names))}
+    columns = {position: list(filter(None, texts)) for position, texts in columns.items() if any(texts)}
+    n_columns = len(columns)
+    for could_be_genes in (
+        lambda texts: share(map(is_number, texts)) <= 0.5,
+        lambda texts: share(" " in text for text in texts) < 0.2,
+        lambda texts: len(set(texts)) > 0.6 * len(texts),
+    ):
+        columns = {position: texts for position, texts in columns.items() if could_be_genes(texts)} or columns
+    ids = [position for position, texts in columns.items() if all(map(_ENSEMBL.match, texts))]
+    if len(columns) == 2 and len(ids) == 1:
+        other = min(columns.keys() - ids)
+        del columns[ids[0] if share(map(_is_symbol, columns[other])) > 0.5 else other]
+    if len(columns) > 1:
+        choices = " or ".join(f"{position + 1} ({listing(texts[:2])})" for position, texts in list(columns.items())[:6])
+        raise ValueError(
+            f"Several columns of {table.name} could hold the genes. Set `column` to {choices}, "
+            "or list one gene on each line."
+        )
+    position = min(columns)
+    if n_columns > 1:
+        logger.info(f"Took the genes of {table.name} from column {position + 1}: {listing(columns[position], 3)}.")
+    return position

@@ -1,0 +1,235 @@
+"""Read a table of labels and line it up with the cells."""
+
+import re
+import sys
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterable, Sequence
+
+import pandas as pd
+
+from markermap._messages import listing, logger, warn
+from markermap.data import Data
+from markermap.io._annotations import as_annotations
+from markermap.io._source import Limit, PathLike
+from markermap.io._table import Row, Table
+from markermap.io._values import CELL_WORDS, INDEX_WORDS, clean, keyword
+
+LIMIT = Limit("a label table", 500, 10_000_000, "Save only the cell names and the columns you need.")
+
+_CELL_NAME = re.compile(r"(?!(V|X|Column ?|Unnamed: |\.\.\.)\d$).*(\d|[ACGT]{8})")
+
+
+def read_labels(
+    path: PathLike,
+    cells: Data | Iterable[str],
+    *,
+    columns: str | int | Sequence[str | int] | None = None,
+    cell_column: str | int | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read labels from a text, CSV, TSV or ``.xlsx`` table, and join them to cells by name.
+
+    Cells that the table lacks get missing labels and a warning that counts them.
+    Files over 500 MB or 10,000,000 lines are refused.
+
+    Parameters
+    ----------
+    path
+        The file, which may be gzipped.
+    cells
+        The data whose cells to label, or their names. It is not changed.
+    columns
+        The columns to read, by name in any letter case or by number counting from 1. By default, all.
+    cell_column
+        The column of cell names. By default, the one in which the cells are found.
+    sheet
+        The worksheet's name. Needed only where several hold something.
+    encoding
+        The code page, such as ``"cp1252"``. Needed only where a label is neither ASCII nor Unicode.
+
+    Returns
+    -------
+    One row for each cell, in the cells' order, and the columns in the order and spelling asked for, with ``_`` for
+    any ``/``. Text is categorical. ``attrs["unmatched_cells"]`` counts the cells that the table lacks, and
+    ``attrs["unmatched_rows"]`` its rows that name no cell.
+
+    Examples
+    --------
+    >>> adata.obs["cell_type"] = mm.io.read_labels("metadata.csv", adata, columns="cell_type")["cell_type"]
+    """
+    if isinstance(cells, str):
+        raise TypeError("`cells` must be the data or its cell names. To choose a column, use `columns`.")
+    index = pd.Index(list(cells.obs_names if isinstance(cells, Data) else map(str, cells)), dtype=str)
+    wanted = [columns] if isinstance(columns, str | int) else list(columns or ())
+    table = Table(path, LIMIT, sheet=sheet, encoding=encoding)
+    if max(len(row.fields) for row in table.head) < 2:
+        raise ValueError(f"{table.name} has one column. Labels are joined by name, so add a column of cell names.")
+
+    key, candidates = _find_cells(table, index)
+    keys = [key(name) for name in index]
+    header = _find_header(table.head, candidates[0], set(keys), key, wanted)
+    start = header.line if header else 0
+    body = [row for row in table.head if row.line > start]
+    names = table.column_names(header, body) if header else [""] * max(len(row.fields) for row in body)
+    if cell_column is not None:
+        position = table.find_column(cell_column, names, "cell_column")
+    else:
+        position = _choose_cell_column(table, names, candidates)
+    chosen = [table.find_column(name, names, "columns") for name in wanted] or [
+        other for other, name in enumerate(names) if other != position and (name or any(row.get(other) for row in body))
+    ]
+    if not chosen:
+        raise ValueError(f"{table.name} holds cell names but no labels. Add a column of them.")
+
+    records = _read_records(table, header, len(names), position, chosen, set(keys), key)
+    found = len({name for name, values in records if values})
+    if cell_column is None and found < min(len(keys), len(records)) / 2 and all(map(str.isdecimal, keys)):
+        raise ValueError(
+            f"The cells are named by number, and column {position + 1} of {table.name} has only {found:,} of them, "
+            "which may be chance. Set `cell_column` to the column of cell names."
+        )
+    aligned = _align(table, records, index, keys)
+    titles = [names[other] or f"column_{other + 1}" for other in chosen]
+    for place, name in enumerate(wanted):
+        titles[place] = name if isinstance(name, str) and keyword(name) == keyword(titles[place]) else titles[place]
+    labels = as_annotations(
+        [
+            (table.decoded(title, start), [values[place] if values else "" for values in aligned])
+            for place, title in enumerate(titles)
+        ],
+        index,
+    )
+    labels.attrs = {"unmatched_cells": aligned.count(None), "unmatched_rows": sum(not values for _, values in records)}
+    _report(table, labels, [name for name, values in zip(index, aligned, strict=True) if not values], key is _loose)
+    return labels
+
+
+def _loose(name: str) -> str:
+    """Undo what R's `make.names` does to a name, and drop the suffix -1, which some tools keep and some do not."""
+    return re.sub(r"^x(?=\d)|(?<=[a-z]{8})\.1$", "", re.sub(r"[\W_]", ".", clean(name).casefold()))
+
+
+def _find_cells(table: Table, index: pd.Index) -> tuple[Callable[[str], str], list[int]]:
+    """Return the rule under which cell names match, and the differing columns that hold them, best first."""
+    for key in (clean, _loose):
+        known = {key(name) for name in index} - {""}
+        if key is _loose and len(known) < index.nunique():
+            break
+        hits: dict[int, dict[str, int]] = defaultdict(dict)
+        for count, row in enumerate(table):
+            for position, name in enumerate(map(key, row.fields)):
+                if name in known:
+                    hits[position].setdefault(name, row.line)
+            if hits and count >= 2000:
+                break
+        # Cells that are named by number also turn up in columns of row numbers or counts.
+        ranked = sorted(hits, key=lambda position: (-len(hits[position]), position))
+        close = [position for position in ranked if len(hits[position]) >= 0.8 * len(hits[ranked[0]])]
+        if close:
+            return key, [position for position in close if position == close[0] or hits[position] != hits[close[0]]]
+    last = table.head[-1]
+    for field in last.fields if not all(name.isascii() for name in index) else ():
+        table.decoded(field, last.line)
+    rounded = any(re.fullmatch(r"\d[.,]\d+E\+\d\d", field, re.IGNORECASE) for field in last.fields)
+    raise ValueError(
+        f"None of the cells is in {table.name}: they have names like {listing(index[:2])}, and its rows hold values "
+        f"like {listing(last.filled[:3])}. "
+        + ("A spreadsheet rounded the long ids; export them as text." if rounded else "Give both the same cell names.")
+    )
+
+
+def _find_header(
+    head: list[Row], position: int, known: set[str], key: Callable[[str], str], wanted: list[str | int]
+) -> Row | None:
+    """Choose among the rows above the first known cell: they may be titles, units, or cells that the data lacks."""
+    width = head[-1].extent
+    first = next((count for count, row in enumerate(head) if key(row.get(position)) in known), len(head))
+    asked = {keyword(name) for name in wanted if isinstance(name, str) and not name.isdecimal()}
+
+    def is_short(row: Row) -> bool:
+        return len(row.fields) < width
+
+    def merit(row: Row) -> tuple[bool, int, bool, int]:
+        corner = not is_short(row) and keyword(row.get(position)) in (*CELL_WORDS, *INDEX_WORDS)
+        n_names = len(row.filled) - (not is_short(row) and bool(row.get(position)))
+        return bool(asked & set(map(keyword, row.filled))), n_names, corner, row.line if is_short(row) else -row.line
+
+    rows = [row for row in head[:first] if len(row.fields) >= width - 1 and merit(row)[1]]
+    rows = [row for row in rows if is_short(row) or merit(row)[0] or not _CELL_NAME.match(row.get(position))]
+    return max(rows, key=merit, default=None)
+
+
+def _choose_cell_column(table: Table, names: list[str], candidates: list[int]) -> int:
+    named = [position for position in candidates if position < len(names) and keyword(names[position]) in CELL_WORDS]
+    if len(named or candidates) > 1:
+        numbers = " or ".join(str(position + 1) for position in sorted(candidates))
+        raise ValueError(f"Several columns of {table.name} hold cell names. Set `cell_column` to {numbers}.")
+    return (named or candidates)[0]
+
+
+def _read_records(
+    table: Table,
+    header: Row | None,
+    width: int,
+    position: int,
+    chosen: list[int],
+    known: set[str],
+    key: Callable[[str], str],
+) -> list[tuple[str, tuple[str, ...]]]:
+    """Return each row's cell name and labels, without the labels of cells that the data lacks."""
+    records = []
+    for row in table:
+        name = key(row.get(position))
+        if not name or (header and row.line <= header.line):
+            continue
+        table.check_width(row, width)
+        texts = (clean(row.get(other)) for other in chosen if name in known)
+        records.append((name, tuple(sys.intern(" ".join(table.decoded(text, row.line).split())) for text in texts)))
+    return records
+
+
+def _align(
+    table: Table, records: list[tuple[str, tuple[str, ...]]], index: pd.Index, keys: list[str]
+) -> list[tuple[str, ...] | None]:
+    names = [name for name, _ in records]
+    if names == keys:
+        return [values for _, values in records]
+    if repeated := [name for name, count in Counter(keys).items() if count > 1]:
+        raise ValueError(
+            f"Cell names repeat in the data ({listing(repeated, 3)}), so {table.name} cannot be joined by name. "
+            "Make the names unique in both, or list exactly the data's cells in the data's order."
+        )
+    by_name: dict[str, tuple[str, ...]] = {}
+    if clashes := [name for name, values in records if values and by_name.setdefault(name, values) != values]:
+        raise ValueError(
+            f"{table.name} gives different labels to the same cell: {listing(dict.fromkeys(clashes), 5)}. "
+            "Keep one row for each cell."
+        )
+    if not by_name:
+        raise ValueError(f"None of the cells, such as {listing(index[:2])}, is in that `cell_column` of {table.name}.")
+    if set(keys) ^ set(names) == {"0", str(len(keys))}:
+        raise ValueError(
+            f"The cells are numbered from 0 on one side and from 1 on the other, so the labels in {table.name} "
+            "would be one row out. Number both alike, or give the cells names."
+        )
+    return [by_name.get(name) for name in keys]
+
+
+def _report(table: Table, labels: pd.DataFrame, absent: list[str], loosely: bool) -> None:
+    how = ", ignoring letter case, punctuation and the suffix -1" if loosely else ""
+    logger.info(
+        f"Matched {len(labels) - len(absent):,} of {len(labels):,} cells to {table.name}{how}; "
+        f"{labels.attrs['unmatched_rows']:,} of its rows matched no cell."
+    )
+    if absent:
+        warn(
+            f"{len(absent):,} of {len(labels):,} cells are not in {table.name} and get no label: {listing(absent, 3)}."
+        )
+    for name, column in labels.select_dtypes("category").items():
+        spellings = column.cat.categories
+        if alike := sorted(spellings[spellings.str.casefold().duplicated(keep=False)], key=str.casefold):
+            warn(
+                f"In column {name!r} of {table.name}, labels differ only in letter case and count as different: "
+                f"{listing(alike)}. Spell them alike if they are the same."
+            )

@@ -1,0 +1,221 @@
+"""Split a text file or a worksheet into rows of text."""
+
+import csv
+import datetime
+import re
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from itertools import islice
+from typing import Any, NamedTuple
+
+from markermap._messages import listing
+from markermap.io._source import Limit, PathLike, check_size, is_zip, locate, open_text, parsing
+from markermap.io._values import SPREADSHEET_ERRORS, clean, is_number, keyword, share
+
+HEAD_ROWS = 40
+_SEPARATOR_LINE = re.compile(r'sep=([^"\n])[,; \t]*\n?', re.IGNORECASE)
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+class Row(NamedTuple):
+    """A row's fields, and the line on which it starts."""
+
+    line: int
+    fields: list[str]
+
+    def get(self, position: int) -> str:
+        """Return a field, or "" past the end of the row."""
+        return self.fields[position] if position < len(self.fields) else ""
+
+    def cleaned(self) -> "Row":
+        """Return the row with each field tidied."""
+        return Row(self.line, [clean(field) for field in self.fields])
+
+    @property
+    def filled(self) -> list[str]:
+        """The fields that are not empty."""
+        return [field for field in self.fields if field]
+
+    @property
+    def extent(self) -> int:
+        """The number of fields up to the last that is not empty."""
+        return next((end for end in range(len(self.fields), 0, -1) if clean(self.fields[end - 1])), 0)
+
+
+class Table:
+    """A text file or worksheet. Each iteration streams its rows, less the empty ones and comments."""
+
+    def __init__(
+        self, path: PathLike, limit: Limit, *, sheet: str | None, encoding: str | None, one_column: bool = False
+    ) -> None:
+        self.path, self.sheet, self.encoding = locate(path), sheet, encoding
+        self.name = repr(self.path.name)
+        if self.path.is_dir():
+            raise ValueError(f"{self.name} is a folder. Pass the file that holds {limit.kind}.")
+        check_size(self.path, limit)
+        self.separator = None if is_zip(self.path) else self._find_separator(one_column)
+        self.head = [row.cleaned() for row in islice(self, HEAD_ROWS)]
+        if not self.head:
+            raise ValueError(f"{self.name} is empty. Save or export it again.")
+
+    def __iter__(self) -> Iterator[Row]:
+        rows = self._sheet_rows() if self.separator is None else self._text_rows(self.separator)
+        return (row for row in rows if any(map(clean, row.fields)))
+
+    def error(self, line: int, message: str) -> ValueError:
+        """Return an error about one line."""
+        return ValueError(f"{self.name}, {'row' if self.separator is None else 'line'} {line}: {message}")
+
+    def decoded(self, text: str, line: int) -> str:
+        """Return `text`, unless it holds bytes whose meaning depends on a code page that was not given."""
+        if text.isascii() or not _UNDECODED.search(text):
+            return text
+        shown = _UNDECODED.sub("?", text[:60])
+        raise self.error(
+            line,
+            f"{shown!r} is not {self.encoding or 'UTF-8'} text. Save the file as UTF-8, or give its code page as "
+            "`encoding`: 'cp1252' (Western), 'cp1250', 'cp1251', 'gbk', 'cp932', 'cp949' or 'mac-roman'.",
+        )
+
+    def as_name(self, text: str, line: int) -> str:
+        """Return the name of a gene or a cell. Between two stray quotes, one name would swallow whole rows."""
+        if "\n" in text:
+            raise self.error(line, f"{text[:40]!r} spans several lines. Remove stray quotes, or give each name a row.")
+        return self.decoded(text, line)
+
+    def column_names(self, header: Row, body: Sequence[Row]) -> list[str]:
+        """Return the header's names, adding the empty one that R leaves out above its row names."""
+        width = len(header.fields)
+        rows_are_longer = all(len(row.fields) == width + 1 for row in body)
+        if self.separator is None:
+            return header.fields + [""] * (max((row.extent for row in body), default=0) - width)
+        if rows_are_longer and any(row.extent > header.extent for row in body):
+            return ["", *header.fields]
+        return header.fields
+
+    def check_width(self, row: Row, width: int) -> None:
+        """Refuse a line with surplus fields, whose values may have slipped into the wrong columns."""
+        if self.separator is not None and len(row.fields) > width and row.extent > width:
+            raise self.error(
+                row.line,
+                f"there are {row.extent} fields, but the table has {width} column{'s' * (width != 1)}. "
+                f"Put quotes around values that contain {self.separator!r}, or name every column.",
+            )
+
+    def find_column(self, wanted: str | int, names: Sequence[str], option: str) -> int:
+        """Return a column's position from its name, in any letter case, or from its number, counting from 1."""
+        if isinstance(wanted, str):
+            for fold in (clean, keyword):
+                found = [position for position, name in enumerate(names) if name and fold(name) == fold(wanted)]
+                if len(found) == 1:
+                    return found[0]
+                if found:
+                    numbers = " or ".join(str(position + 1) for position in found)
+                    raise ValueError(f"{self.name} has several columns {wanted!r}. Set `{option}` to {numbers}.")
+        if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
+            return int(wanted) - 1
+        for name in names:
+            if not str(wanted).isascii():
+                self.decoded(name, self.head[0].line)
+        choices = f"one of {listing(filter(None, names), 40)}, or " if any(names) else ""
+        raise ValueError(
+            f"{self.name} has no column {wanted!r}. Use {choices}a column's number from 1 to {len(names)}."
+        )
+
+    def _lines(self) -> Iterator[str]:
+        with open_text(self.path, self.encoding) as stream:
+            try:
+                yield from stream
+            except (OSError, EOFError, UnicodeError, zlib.error):
+                with parsing(self.path, "text"):
+                    raise
+
+    def _find_separator(self, one_column: bool) -> str:
+        lines = (line for line in self._lines() if clean(line) and not _is_comment(line))
+        sample = list(islice(lines, HEAD_ROWS))
+        if sample and (declared := _SEPARATOR_LINE.fullmatch(sample[0])):
+            return declared[1]
+        bare = [line.strip() for line in re.sub(r'"[^"]*"', '"', "".join(sample)).splitlines()]
+        # On a tie the comma loses, because it also marks decimals.
+        separator = max("\t;,", key=lambda mark: sum(mark in line for line in bare))
+        if share(separator in line for line in bare) >= 0.5:
+            return separator
+        # R's write.table separates with spaces, but a list may just as well hold names of two words.
+        words = [line.split() for line in bare[1:] or bare]
+        spaced = len({len(line) for line in words}) == 1 and all(
+            len(line) > 1 and (len(line) > 2 or len(bare) == 1 or '"' in line or any(map(is_number, line)))
+            for line in words
+        )
+        if spaced or (not one_column and share(len(line) > 1 for line in words) > 0.5):
+            return " "
+        return separator if any(separator in line for line in bare) else ","
+
+    def _text_rows(self, separator: str) -> Iterator[Row]:
+        start = 0  # The line on which the row being read began, or 0 between rows.
+
+        def lines() -> Iterator[str]:
+            nonlocal start
+            for number, line in enumerate(self._lines(), 1):
+                if start or not (_is_comment(line) or _SEPARATOR_LINE.fullmatch(line)):
+                    start = start or number
+                    yield line
+            if start:
+                raise self.error(start, 'a quote (") opens and never closes. Remove or close it.')
+
+        try:
+            for fields in csv.reader(lines(), delimiter=separator, skipinitialspace=True):
+                yield Row(start, fields)
+                start = 0
+        except csv.Error as error:
+            raise self.error(start, f"{error}. Look for a stray quote, or save the table as CSV.") from error
+
+    def _sheet_rows(self) -> Iterator[Row]:
+        import openpyxl
+
+        with zipfile.ZipFile(self.path) as archive:
+            if "xl/workbook.xml" not in archive.namelist():
+                raise ValueError(f"{self.name} is a zip archive but not an .xlsx file. Unpack it, or save it as .xlsx.")
+        # A stream, because openpyxl judges a path by its suffix.
+        with self.path.open("rb") as stream:
+            with parsing(self.path, "a workbook"), warnings.catch_warnings():
+                warnings.filterwarnings("ignore", module="openpyxl")
+                book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+            with closing(book):
+                yield from self._values(self._choose_sheet(book.worksheets))
+
+    def _values(self, sheet: Any) -> Iterator[Row]:
+        # The size that a sheet declares can be too small, which would cut it short, or huge.
+        sheet.reset_dimensions()
+        with parsing(self.path, "a workbook"):
+            for number, values in enumerate(sheet.iter_rows(values_only=True), 1):
+                if values:
+                    yield Row(number, [_as_text(value) for value in values])
+
+    def _choose_sheet(self, sheets: list[Any]) -> Any:
+        if self.sheet is not None:
+            chosen = [sheet for sheet in sheets if sheet.title.strip().casefold() == str(self.sheet).strip().casefold()]
+            problem = f"has no sheet {self.sheet!r}"
+        else:
+            visible = [sheet for sheet in sheets if sheet.sheet_state == "visible"]
+            chosen = [sheet for sheet in visible if any(row.extent for row in self._values(sheet))] or sheets[:1]
+            problem = "has several sheets"
+        if len(chosen) != 1:
+            raise ValueError(f"{self.name} {problem}. Set `sheet` to one of {listing(s.title for s in sheets)}.")
+        return chosen[0]
+
+
+def _is_comment(line: str) -> bool:
+    """Tell comments and code fences from data, such as a header whose first column is called "#"."""
+    line = line.lstrip()
+    return line.startswith(("#", "```")) and not line.startswith(("#,", "#;", "#\t", *SPREADSHEET_ERRORS))
+
+
+def _as_text(value: object) -> str:
+    if isinstance(value, datetime.datetime) and value.time() == datetime.time():
+        return value.date().isoformat()
+    if isinstance(value, bool):
+        return str(value).upper()
+    return "" if value is None else str(value).removesuffix(".0" if isinstance(value, float) else "")

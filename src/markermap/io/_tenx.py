@@ -1,0 +1,93 @@
+"""Read 10x Genomics matrices: Cell Ranger, Space Ranger and Xenium."""
+
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+from scipy.io import mmread
+
+from markermap._messages import listing, logger
+from markermap.io._source import open_bytes, open_text, parsing
+
+_GENES = "Gene Expression"
+
+
+def matrix_groups(file: h5py.File) -> list[str]:
+    """Name the groups that hold a 10x matrix: "matrix", or before Cell Ranger 3 one for each genome."""
+    return [name for name, group in file.items() if isinstance(group, h5py.Group) and "barcodes" in group]
+
+
+def read_h5(path: Path, groups: list[str], genome: str | None) -> AnnData:
+    """Read a 10x .h5 file with all its kinds of feature."""
+    legacy = "matrix" not in groups
+    if legacy and (len(groups) > 1 or genome is not None):
+        _check_choice(path, "genome", genome, groups)
+    import scanpy as sc
+
+    with parsing(path, "a 10x matrix"):
+        adata = sc.read_10x_h5(path, genome=(genome or groups[0]) if legacy else None, gex_only=False)
+    adata.X = adata.X.astype(np.float32, copy=False)
+    if legacy or genome is None:
+        return adata
+    genomes = adata.var.get("genome", pd.Series("", index=adata.var_names))
+    _check_choice(path, "genome", genome, [name for name in genomes.unique() if name])
+    # Antibodies and guides belong to no genome.
+    return adata[:, genomes.isin([genome, ""]).to_numpy()].copy()
+
+
+def read_mtx(path: Path, encoding: str | None) -> AnnData:
+    """Read a MatrixMarket file and the lists beside it.
+
+    scanpy's reader turns the genes NA and nan into missing values, and needs each file packed as Cell Ranger did.
+    """
+    prefix = path.name.removesuffix(".gz").removesuffix(".mtx").removesuffix("matrix")
+    features = _read_list(path, [f"{prefix}features", f"{prefix}genes"], encoding)
+    barcodes = _read_list(path, [f"{prefix}barcodes"], encoding)
+    with parsing(path, "a MatrixMarket file"), open_bytes(path) as stream:
+        matrix = sparse.csr_matrix(mmread(stream).T, dtype=np.float32)
+    if matrix.shape != (len(barcodes), len(features)):
+        raise ValueError(
+            f"{path.name!r} has {matrix.shape[1]:,} rows and {matrix.shape[0]:,} columns, but the files beside it list "
+            f"{len(features):,} features and {len(barcodes):,} barcodes. Use the files of one run, without headers."
+        )
+    var = pd.DataFrame(index=pd.Index(features.get(1, features[0]).tolist()))
+    for position, name in ((0, "gene_ids"), (2, "feature_types")):
+        if features.shape[1] > max(position, 1):
+            var[name] = features[position].tolist()
+    return AnnData(matrix, obs=pd.DataFrame(index=pd.Index(barcodes[0].tolist())), var=var)
+
+
+def keep_feature_type(adata: AnnData, path: Path, feature_type: str | None) -> AnnData:
+    """Keep one kind of feature: that asked for, or else the genes or the only kind there is."""
+    kinds = adata.var.get("feature_types", pd.Series(_GENES, index=adata.var_names))
+    present = list(kinds.unique())
+    if feature_type is None and len(present) <= 1:
+        return adata
+    feature_type = _GENES if feature_type is None and _GENES in present else feature_type
+    _check_choice(path, "feature_type", feature_type, present)
+    if others := [kind for kind in present if kind != feature_type]:
+        logger.info(f"Kept {feature_type!r} from {path.name!r}; `feature_type` chooses {listing(others)} instead.")
+    return adata[:, (kinds == feature_type).to_numpy()].copy()
+
+
+def _check_choice(path: Path, option: str, value: str | None, choices: list[str]) -> None:
+    if value not in choices:
+        noun = option.replace("_", " ")
+        problem = f"holds several {noun}s" if value is None else f"has no {noun} {value!r}"
+        fix = f"Set `{option}` to one of {listing(choices)}" if choices else f"Leave `{option}` out"
+        raise ValueError(f"{path.name!r} {problem}. {fix}.")
+
+
+def _read_list(matrix: Path, stems: list[str], encoding: str | None) -> pd.DataFrame:
+    paths = [matrix.with_name(stem + suffix) for stem in stems for suffix in (".tsv.gz", ".tsv")]
+    path = next((path for path in paths if path.is_file()), None)
+    if path is None:
+        raise FileNotFoundError(
+            f"There is no {stems[0] + '.tsv(.gz)'!r} beside {matrix.name!r}. Put it in that folder."
+        )
+    with open_text(path, encoding) as stream, parsing(path, "a list of names"):
+        stream.reconfigure(errors="strict")
+        return pd.read_csv(stream, sep="\t", header=None, dtype=str, na_filter=False)
