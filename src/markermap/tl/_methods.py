@@ -1,0 +1,83 @@
+"""Look a method up by name, and refuse the options that it cannot honour."""
+
+import difflib
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import Any, TypeAlias
+
+from markermap._messages import listing
+from markermap.tl._task import Panel, Task
+from markermap.tl.baselines import _classical, _custom
+
+MethodLike: TypeAlias = str | Callable[..., Any]
+
+_NEURAL = {
+    "markermap": ("MarkerMap", {}),
+    "markermap_paper": ("MarkerMap", {"recipe": "paper"}),
+    "concrete_vae": ("ConcreteVAE", {}),
+    "global_gate": ("GlobalGate", {}),
+}
+_SUPERVISED = ("lassonet", "smash", "rankcorr", "wilcoxon")
+_UNSUPERVISED = ("hvg", "random")
+
+
+@dataclass(frozen=True)
+class Method:
+    """A method with its options bound."""
+
+    name: str
+    run: Callable[[Task], Panel]
+    reads_labels: bool
+    needs_labels: bool
+
+
+def method_name(method: MethodLike) -> str:
+    """Return the name to record for a method."""
+    if isinstance(method, partial):
+        return method_name(method.func)
+    return method if isinstance(method, str) else getattr(method, "__name__", type(method).__name__)
+
+
+def get_method(method: MethodLike, options: Mapping[str, Any], defaults: Mapping[str, Any] | None = None) -> Method:
+    """Import a method and bind `options` to it, and those of `defaults` that a built-in method takes."""
+    name = method_name(method)
+    if callable(method):
+        parameters = inspect.signature(method).parameters
+        if all(parameter.kind is not parameter.VAR_KEYWORD for parameter in parameters.values()):
+            _check_options(name, options, list(parameters)[2:])
+        labels = parameters.get("labels_key")
+        needs_labels = labels is not None and labels.default is labels.empty
+        return Method(name, partial(_custom.run, method, options), True, needs_labels)
+
+    if isinstance(method, str) and method in _NEURAL:
+        from markermap.tl.baselines import _neural
+
+        class_name, fixed = _NEURAL[method]
+        known = [option for option in _neural.option_names(class_name) if option not in fixed]
+        run = partial(_neural.run, class_name)
+        reads_labels, needs_labels = options.get("alpha") != 1, False
+    elif isinstance(method, str) and method in (*_SUPERVISED, *_UNSUPERVISED):
+        select = import_module(f"markermap.tl.baselines._{method}").select
+        known, fixed = _classical.option_names(select), {}
+        reads_labels = needs_labels = method in _SUPERVISED
+        run = partial(_classical.run, select, needs_labels)
+    else:
+        raise ValueError(
+            f"There is no method {method!r}. Use one of {listing([*_NEURAL, *_SUPERVISED, *_UNSUPERVISED])}, "
+            "or pass a function."
+        )
+    _check_options(name, options, known)
+    usable = {option: value for option, value in (defaults or {}).items() if option in known}
+    return Method(name, partial(run, {**usable, **options, **fixed}), reads_labels, needs_labels)
+
+
+def _check_options(name: str, options: Mapping[str, Any], known: list[str]) -> None:
+    if refused := [option for option in options if option not in known]:
+        near = [match for option in refused for match in difflib.get_close_matches(option, known, n=1, cutoff=0.8)]
+        takes = f"Its options are {listing(known, 25)}." if known else "It takes no options."
+        raise TypeError(
+            f"Method {name!r} cannot honour {listing(refused)}. {f'Did you mean {listing(near)}?' if near else takes}"
+        )

@@ -1,0 +1,1 @@
+"""Internal: one file for each method behind `select_markers`. Each imports its own heavy libraries."""

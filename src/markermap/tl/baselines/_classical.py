@@ -1,0 +1,120 @@
+"""What the methods without a model share: usable genes, included and excluded ones, and the input's scale.
+
+Each such method is a function `select(candidates, n_markers, *, own_options)`, which returns `n_markers` distinct
+columns of `candidates.values` in rank order, and their scores.
+"""
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from markermap._messages import listing
+from markermap.data import SCALES, Block, Scale, ValueSummary, iter_blocks, summarize_values, to_dense
+from markermap.tl._inputs import copy_rows, find_genes
+from markermap.tl._task import Panel, Task
+
+Ranking: TypeAlias = tuple[np.ndarray, np.ndarray]
+
+_SHARED_OPTIONS = {"include": None, "exclude": None, "on_absent": "raise", "scale": "auto"}
+
+
+@dataclass(frozen=True)
+class Candidates:
+    """The genes that a method may choose from, in the cells that it can use."""
+
+    task: Task
+    is_used: np.ndarray
+    genes: np.ndarray
+    scale: Scale
+
+    @cached_property
+    def values(self) -> Block:
+        """A private copy of the values, with counts normalised and log-transformed."""
+        values = copy_rows(self.task.matrix, self.is_used)
+        if self.scale == "counts":
+            totals = np.asarray(values.sum(axis=1, dtype=np.float64)).ravel()
+            factors = np.median(totals[totals > 0]) / np.where(totals > 0, totals, 1)
+            if isinstance(values, np.ndarray):
+                np.log1p(np.multiply(values, factors[:, None], out=values), out=values)
+            else:
+                values = (sparse.diags(factors) @ values).astype(np.float32).log1p()
+        return values[:, self.genes]
+
+    @property
+    def codes(self) -> np.ndarray:
+        """Each cell's class, numbered from 0 without gaps."""
+        return self.task.obs[self.task.labels_key].cat.codes.to_numpy(dtype=np.int64)[self.is_used]
+
+
+def highest(scores: np.ndarray, n_markers: int) -> Ranking:
+    """Rank by score, with NaN last."""
+    order = np.argsort(-scores, kind="stable")[:n_markers]
+    return order, scores[order]
+
+
+def option_names(select: Callable[..., Ranking]) -> list[str]:
+    """Return the options that a method takes."""
+    return [*_SHARED_OPTIONS, *list(inspect.signature(select).parameters)[2:]]
+
+
+def run(select: Callable[..., Ranking], supervised: bool, options: Mapping[str, Any], task: Task) -> Panel:
+    """Put the included genes first, and let `select` fill the panel."""
+    own = dict(options)
+    include, exclude, on_absent, scale = (own.pop(name, default) for name, default in _SHARED_OPTIONS.items())
+    if on_absent not in ("raise", "warn"):
+        raise ValueError(f"`on_absent` must be 'raise' or 'warn', not {on_absent!r}.")
+    if scale not in ("auto", *SCALES):
+        raise ValueError(f"`scale` must be one of {listing(['auto', *SCALES])}, not {scale!r}.")
+    included = _positions(include, task.var, "include", strict=on_absent == "raise")
+    excluded = _positions(exclude, task.var, "exclude", strict=on_absent == "raise")
+    names, n_free = task.var.index, task.n_markers - len(included)
+    if len(both := np.intersect1d(included, excluded)):
+        raise ValueError(f"These genes are in both `include` and `exclude`: {listing(names[both])}.")
+    if n_free < 0:
+        raise ValueError(f"`include` has {len(included)} genes, which count towards `n_markers={task.n_markers}`.")
+
+    is_used = task.obs[task.labels_key].notna().to_numpy() if supervised else np.ones(len(task.obs), dtype=bool)
+    summary, varies = _survey(task, is_used)
+    if scale == "counts" and summary.low < 0:
+        raise ValueError("The matrix has negative values, so it cannot hold counts. Leave `scale` out.")
+    scale = summary.scale if scale == "auto" else scale
+    genes = np.setdiff1d(np.flatnonzero(varies), np.concatenate([included, excluded]))
+    if n_free > len(genes):
+        raise ValueError(
+            f"Cannot select {task.n_markers} markers: only {len(genes) + len(included)} of the {len(names)} genes are "
+            f"usable, and the rest are {'excluded or ' * bool(len(excluded))}constant. Lower `n_markers`."
+        )
+
+    positions, scores = included, np.full(len(included), np.nan)
+    if n_free:
+        order, found = select(Candidates(task, is_used, genes, scale), n_free, **own)
+        positions, scores = np.concatenate([included, genes[order]]), np.concatenate([scores, found])
+    listed = {"include": included, "exclude": excluded}
+    settings = {name: names[chosen].tolist() for name, chosen in listed.items() if len(chosen)}
+    return Panel(positions, scores, {**settings, "scale": scale})
+
+
+def _positions(genes: Any, var: pd.DataFrame, name: str, *, strict: bool) -> np.ndarray:
+    if isinstance(genes, str) and genes in var:
+        if not pd.api.types.is_bool_dtype(var[genes]):
+            raise ValueError(f"`{name}` names the column {genes!r} of `var`, which must be boolean.")
+        return np.flatnonzero(var[genes].fillna(False))
+    return find_genes([] if genes is None else genes, var, name, strict=strict).found
+
+
+def _survey(task: Task, is_used: np.ndarray) -> tuple[ValueSummary, np.ndarray]:
+    """Summarise the matrix, and tell which genes vary among the used cells."""
+    summary, low, high = ValueSummary(), np.full(len(task.var), np.inf), np.full(len(task.var), -np.inf)
+    for start, block in iter_blocks(task.matrix):
+        summary += summarize_values(block, start)
+        summary.check_finite(task.var.index.to_numpy())
+        if (used := block[is_used[start : start + block.shape[0]]]).shape[0]:
+            low = np.minimum(low, to_dense(used.min(axis=0)).ravel())
+            high = np.maximum(high, to_dense(used.max(axis=0)).ravel())
+    return summary, high > low
