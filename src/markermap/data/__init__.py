@@ -1,9 +1,18 @@
 """Internal: the one place that knows how cells are stored and how a gene name is matched."""
 
 from markermap.data._containers import Data, as_frame, get_modality, obs_column
-from markermap.data._genes import GeneMatch, check_unique_genes, describe_absent, ensembl_ids, gene_list, match_genes
+from markermap.data._genes import (
+    GeneMatch,
+    check_unique_genes,
+    describe_absent,
+    ensembl_ids,
+    find_genes,
+    gene_list,
+    match_genes,
+)
 from markermap.data._labels import Labels, encode_labels
 from markermap.data._matrix import Block, get_matrix, iter_blocks, map_blocks, read_dense, to_dense
+from markermap.data._sample import GroupTotals, cells_that_fit, membership, read_sample
 from markermap.data._scale import SCALES, Scale, ValueSummary, summarize_values
 from markermap.data._slots import read_panel, write_panel
 from markermap.data._splits import Split, sample_by_class, stratified_split
@@ -13,24 +22,29 @@ __all__ = [
     "Block",
     "Data",
     "GeneMatch",
+    "GroupTotals",
     "Labels",
     "Scale",
     "Split",
     "ValueSummary",
     "as_frame",
+    "cells_that_fit",
     "check_unique_genes",
     "describe_absent",
     "encode_labels",
     "ensembl_ids",
+    "find_genes",
     "gene_list",
     "get_matrix",
     "get_modality",
     "iter_blocks",
     "map_blocks",
     "match_genes",
+    "membership",
     "obs_column",
     "read_dense",
     "read_panel",
+    "read_sample",
     "sample_by_class",
     "stratified_split",
     "summarize_values",

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from markermap._messages import listing
+from markermap._messages import listing, logger, warn
 
 _ENSEMBL = re.compile(r"(ENS[A-Z]*G\d{6,})(\.\d+)?", re.IGNORECASE)
 _SYMBOL_COLUMNS = {"symbol", "symbols", "gene_symbol", "gene_symbols", "gene_name", "gene_names", "feature_name"}
@@ -41,7 +41,10 @@ class GeneMatch:
 
 def gene_list(genes: str | Iterable[str]) -> list[str]:
     """Return the distinct names in order, taking a bare string as one name."""
-    return [genes] if isinstance(genes, str) else list(dict.fromkeys(str(gene) for gene in genes))
+    names = [genes] if isinstance(genes, str) else list(genes)
+    if any(isinstance(name, bool | np.bool_) for name in names):
+        raise TypeError("Expected gene names, got a mask. Pass `adata.var_names[mask]`.")
+    return list(dict.fromkeys(str(name) for name in names))
 
 
 def check_unique_genes(names: pd.Index) -> None:
@@ -84,6 +87,37 @@ def match_genes(names: Iterable[str], var: pd.DataFrame, *, ids: Iterable[str] |
             positions[pending] = found[pending]
             loose[rule] = int(pending.sum())
     return GeneMatch(wanted, positions, loose)
+
+
+def find_genes(
+    genes: str | Iterable[str] | None,
+    var: pd.DataFrame,
+    argument: str,
+    on_absent: str | None,
+    *,
+    columns: bool = False,
+    aligned: bool = False,
+    where: str = "in the data",
+) -> np.ndarray:
+    """Return the distinct positions of the genes that the user passed as `argument`.
+
+    Absent names are an error unless `on_absent` is "warn" (`None` where the user has no such option). With `columns`,
+    a string may name a boolean column of `var`. With `aligned`, there is a position for each name, -1 if it is absent.
+    """
+    if columns and isinstance(genes, str) and genes in var:
+        if not var[genes].dropna().isin([True, False]).all():
+            raise ValueError(f"`{argument}={genes!r}` names a `var` column that is not boolean. Make it one.")
+        return np.flatnonzero(var[genes].isin([True]))
+    match = match_genes(gene_list([] if genes is None else genes), var)
+    if match.note:
+        logger.info(f"`{argument}`: {match.note}")
+    if match.absent:
+        problem = f"{len(match.absent)} of `{argument}` not found {where}: {describe_absent(match.absent, var.index)}."
+        if on_absent != "warn":
+            way_out = ", or go on without them with `on_absent='warn'`" if on_absent else ""
+            raise ValueError(f"{problem} Correct the names{way_out}.")
+        warn(f"{problem} Going on without them.")
+    return match.positions if aligned else match.found
 
 
 def describe_absent(absent: list[str], known: Iterable[str], most: int = 100) -> str:

@@ -29,7 +29,10 @@ def get_matrix(adata: AnnData, layer: str | None = None) -> Any:
             choices = f"Use one of {listing(layers)}, or leave" if layers else "There are no layers; leave"
             raise ValueError(f"There is no layer {layer!r}. {choices} `layer` out to use `X`.")
         return adata.layers[layer]
-    matrix = adata.X if not adata.isbacked or "X" in adata.file else None
+    try:
+        matrix = adata.X
+    except KeyError:  # a backed file without one
+        matrix = None
     if matrix is None:
         fix = f"Pass one of its layers as `layer`: {listing(layers)}." if layers else "It has no layers either."
         raise ValueError(f"The data has no `X`. {fix}")

@@ -1,0 +1,154 @@
+"""Defend a panel: why each gene is there, how small it could be, and what could stand in."""
+
+import numpy as np
+import pandas as pd
+from sklearn.linear_model import Ridge
+
+from markermap._messages import listing
+from markermap.data import find_genes
+from markermap.model._base import PanelModel
+from markermap.model._reference import read_reference
+from markermap.model._settings import check_count
+from markermap.model._validation import Validation
+
+_CANDIDATES = 200
+# As a share of a gene's variance. A strong penalty leaves part of the gene's own signal in its residual,
+# so that genes which share that signal stand out from those which share only its noise.
+_RIDGE = 1.0
+
+
+class ExplanationMixin(PanelModel):
+    """Methods that describe the trained panel. All figures are from the validation cells."""
+
+    def get_markers(self) -> pd.DataFrame:
+        """Describe each gene on the panel.
+
+        Types are the labels, or without labels the model's own clusters. Expression is in the units of the
+        registered matrix.
+
+        Returns
+        -------
+        A table indexed by gene, in rank order.
+
+        `rank`, `score`
+            The place (forced genes first), and the share of the screen's loss that the gene removes given the genes
+            before it. With `recipe="paper"` the score is the gate's logit.
+        `forced`
+            Whether it came from `include`.
+        `marks`, `direction`
+            The types that it sets apart, and whether it is `"up"` or `"down"` in them; empty if no means differ.
+        `mean_expression`, `max_expression`, `detection`
+            Its mean over all cells, its highest mean in a type, and the highest share of a type's cells that have it.
+        `drop_without`
+            The accuracy (`structure_r2` if `alpha=1`) lost if its probe fails and it is estimated from the others.
+        `ensembl_id`
+            If the reference has Ensembl ids.
+        """
+        fit = self._trained()
+        table = pd.DataFrame(
+            {"rank": range(1, len(fit.panel) + 1), **fit.markers}, pd.Index(fit.panel_genes, name="gene")
+        )
+        if fit.gene_ids is not None:
+            table["ensembl_id"] = [fit.gene_ids[gene] for gene in fit.panel]
+        return table
+
+    def get_performance(self) -> pd.Series:
+        """Report how the panel's network does on the validation cells.
+
+        Returns
+        -------
+        With labels, `accuracy`, `macro_f1` and `calibration_error` (the mean gap between confidence and accuracy,
+        on the cells that it was calibrated on). With `alpha > 0`, `structure_r2`: the R² of the reference's leading
+        principal components.
+        """
+        return pd.Series(self._trained().performance, name="validation", dtype=float)
+
+    def get_size_curve(self) -> pd.DataFrame:
+        """Score every prefix of the ranking, with the one trained network.
+
+        Returns
+        -------
+        A table indexed by `n_markers`, with the columns `accuracy` and `macro_f1` if there are labels, and
+        `structure_r2` if `alpha > 0`. A panel trained at a smaller size usually does a little better.
+        """
+        fit = self._trained()
+        return pd.DataFrame(fit.curve, pd.RangeIndex(1, len(fit.panel) + 1, name="n_markers"))
+
+    def get_smallest_panel(self, tolerance: float = 0.01, *, metric: str | None = None) -> list[str]:
+        """Find the shortest prefix of the ranking that is nearly as good as the best, and keeps every forced gene.
+
+        Parameters
+        ----------
+        tolerance
+            How far below the best prefix it may score.
+        metric
+            A column of :meth:`get_size_curve`; `accuracy` by default, or `structure_r2` if `alpha=1`.
+
+        Returns
+        -------
+        Its genes, in rank order.
+        """
+        fit, curve, metric = self._trained(), self.get_size_curve(), metric or self._settings.main_metric
+        if metric not in curve:
+            raise ValueError(f"`metric` must be one of {listing(curve.columns)}, not {metric!r}.")
+        if not tolerance >= 0:
+            raise ValueError(f"`tolerance` must be zero or more, not {tolerance!r}.")
+        scores = curve[metric].loc[sum(fit.markers["forced"]) :]
+        if scores.isna().all():
+            raise ValueError("There were no validation cells to score prefixes on. Train with `train_size` below 1.")
+        return fit.panel_genes[: scores.index[scores >= scores.max() - tolerance][0]]
+
+    def get_substitutes(self, gene: str, n_substitutes: int = 5) -> pd.DataFrame:
+        """Find stand-ins for a panel gene that cannot be ordered. This reads the reference again.
+
+        Every substitute meets the panel's constraints in place of `gene`.
+
+        Parameters
+        ----------
+        gene
+            The panel gene to replace.
+        n_substitutes
+            How many to return, at most.
+
+        Returns
+        -------
+        A table indexed by gene, best first.
+
+        `correlation`
+            The correlation with `gene`, given the rest of the panel; its size sets the order.
+        `accuracy`, `macro_f1`, `structure_r2`
+            As in :meth:`get_performance`, once `gene` is estimated from the substitute and the rest of the panel.
+        """
+        fit, source = self._trained(), self._source("Finding substitutes")
+        origin, n_substitutes = fit.origin, check_count("n_substitutes", n_substitutes)
+        column = int(find_genes(gene, pd.DataFrame(index=fit.panel_genes), "gene", None, where="on the panel")[0])
+        changed = ValueError("Finding substitutes needs the very cells that the model was trained on, in that order.")
+        if max(origin.train.max(), origin.validation.max(initial=0)) >= len(source.labels):
+            raise changed
+        samples = [(origin.train, origin.train_weights), (origin.validation, origin.validation_weights)]
+        reference = read_reference(source, samples, np.empty(0, np.int64), fit.scale, show_progress=True)
+        if not np.allclose(reference.scaler.mean[fit.panel], fit.scaler.mean, atol=1e-4):
+            raise changed
+        validation = Validation(self.module, reference, fit.panel, origin.components, fit.logit_offset)
+        candidates = origin.constraints.substitutes(fit.panel, fit.panel[column])
+
+        # A constant column stands in for the gene, so that a panel of one gene needs no special case.
+        x, held_out = reference.standardized(reference.train, fit.panel), validation.x.copy()
+        target = x[:, column].copy()
+        x[:, column], held_out[:, column] = 0, 0
+        ridge = Ridge(_RIDGE * len(x))
+        covariances = reference.features.transposed_times((target - ridge.fit(x, target).predict(x))[:, None])[:, 0]
+        candidates = candidates[np.argsort(-np.abs(covariances[candidates]))[: max(_CANDIDATES, n_substitutes)]]
+        y = np.column_stack([target, reference.standardized(reference.train, candidates)])
+        residuals = y - ridge.fit(x, y).predict(x).reshape(y.shape)
+        norms = np.maximum(np.linalg.norm(residuals, axis=0), 1e-9)
+        correlations = (residuals[:, 0] @ residuals / (norms[0] * norms))[1:]
+
+        rows = {}
+        for best in np.argsort(-np.abs(correlations), kind="stable")[:n_substitutes]:
+            x[:, column] = y[:, best + 1]
+            held_out[:, column] = reference.standardized(reference.validation, candidates[[best]])[:, 0]
+            swap = Ridge(0.05 * len(x)).fit(x, target)
+            scores = validation.with_column(column, held_out @ swap.coef_ + swap.intercept_)
+            rows[fit.genes[candidates[best]]] = {"correlation": float(correlations[best]), **scores}
+        return pd.DataFrame(rows.values(), pd.Index(rows, name="gene"), ["correlation", *fit.curve], dtype=float)

@@ -1,0 +1,74 @@
+"""What training leaves beside the network's weights, and its form on disk."""
+
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any, TypeVar, get_args, get_type_hints
+
+import numpy as np
+
+from markermap.data import Scale, ValueSummary
+from markermap.readout import ClassProfile, GeneModel, PanelCovariance
+from markermap.screen import Components, Constraints, Scaler
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Origin:
+    """The sampled rows of the reference with their weights, and the rules that the panel met: what substitutes need."""
+
+    train: np.ndarray
+    train_weights: np.ndarray
+    validation: np.ndarray
+    validation_weights: np.ndarray
+    constraints: Constraints
+    components: Components | None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """Everything needed to serve a panel without the reference.
+
+    `panel` holds positions in `genes`, in rank order, and `scaler` the panel genes' moments. Class probabilities are
+    the softmax of `(logits + logit_offset) / temperature`. `markers`, `curve` and `performance` are tables by column.
+    Field names, here and in the classes held here, are part of the saved format.
+    """
+
+    genes: list[str]
+    gene_ids: list[str] | None
+    panel: np.ndarray
+    scale: Scale
+    summary: ValueSummary
+    scaler: Scaler
+    covariance: PanelCovariance
+    profile: ClassProfile
+    batch_shares: np.ndarray
+    logit_offset: np.ndarray
+    temperature: float
+    gene_model: GeneModel | None
+    r2: np.ndarray | None
+    markers: dict[str, list[Any]]
+    curve: dict[str, list[float]]
+    performance: dict[str, float]
+    origin: Origin
+
+    @property
+    def panel_genes(self) -> list[str]:
+        """The panel's names, in rank order."""
+        return [self.genes[gene] for gene in self.panel]
+
+
+def to_plain(value: Any) -> Any:
+    """Turn nested dataclasses into dicts, so that a saved model names none of our classes."""
+    if is_dataclass(value):
+        return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+    return value
+
+
+def from_plain(cls: type[T], plain: dict[str, Any]) -> T:
+    """Undo `to_plain`."""
+    values = dict(plain)
+    for name, hint in get_type_hints(cls).items():
+        for option in (hint, *get_args(hint)):
+            if isinstance(option, type) and is_dataclass(option) and values[name] is not None:
+                values[name] = from_plain(option, values[name])
+    return cls(**values)

@@ -1,0 +1,346 @@
+"""The model that users hold: set it up, build it and train it."""
+
+from dataclasses import asdict
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import scvi
+import torch
+from anndata import AnnData
+from mudata import MuData
+from scvi import REGISTRY_KEYS
+from scvi.data import AnnDataManager, AnnDataManagerValidationCheck
+
+from markermap._messages import listing, logger
+from markermap.data import SCALES, Data, Scale, as_frame, ensembl_ids, get_modality, write_panel
+from markermap.model._explain import ExplanationMixin
+from markermap.model._fields import CodesField, ExpressionField
+from markermap.model._fit import Fit
+from markermap.model._inference import InferenceMixin
+from markermap.model._reference import read_reference, sample_cells, split_cells
+from markermap.model._saving import SavingMixin, check_format
+from markermap.model._settings import Genes, Prior, Recipe, Settings, check_count
+from markermap.model._stages import Stages, panel_network
+from markermap.model._training import Training
+from markermap.module import RunningSelector, Selector
+from markermap.train import Runner
+
+
+class MarkerMap(InferenceMixin, ExplanationMixin, SavingMixin):
+    """Choose a panel of marker genes, and learn to label cells and rebuild every gene from it (Sarwar et al. 2022).
+
+    Parameters
+    ----------
+    adata
+        The reference, registered with :meth:`setup_anndata` or :meth:`setup_mudata`.
+    n_markers
+        The panel's size, included genes and all.
+    alpha
+        The weight of reconstruction against classification: 0 is supervised and 1 unsupervised.
+        By default 0.5 with labels and 1 without.
+    recipe
+        `"full"` (the default) screens the genes, selects among the best with the gate, and refits on the panel.
+        `"screen"` leaves the gate out. `"paper"` trains the gate on all genes with the paper's settings.
+    scale
+        What the matrix holds: `"counts"`, `"log"` or `"scaled"` values. By default its values tell.
+    include
+        Genes that must be on the panel. The others are chosen to complement them.
+    exclude
+        Genes that must not be on it, or the name of a boolean `var` column. They are still reconstructed.
+    on_absent
+        Whether a name in `include`, `exclude` or `prior` that the data lacks is an error or a warning.
+    prior
+        A soft preference, by gene name or as the name of a `var` column, on a log scale: 0 is neutral,
+        0.7 doubles a gene's merit and -0.7 halves it.
+    min_detection
+        A gene must be seen in at least this share of the cells of some type. Types are the labels, or without
+        labels the model's own clusters.
+    max_expression
+        A gene's mean must not exceed this in any type, in the registered matrix's units.
+    budget
+        The panel's summed means must not exceed this in any type, in the same units.
+    limit_included
+        Whether included genes must meet `min_detection` and `max_expression`. They always count towards `budget`.
+    class_balance
+        From 0, where every cell counts the same, to 1, where every class does.
+    n_hidden, n_latent
+        The width of the hidden layers and the size of the latent space: 128 and 32, or the paper's 256 and 16.
+    key_added
+        The start of the name of every slot that the model writes.
+    registry
+        Used by :meth:`load`.
+
+    Examples
+    --------
+    >>> adata = mm.datasets.simulate()
+    >>> mm.model.MarkerMap.setup_anndata(adata, labels_key="cell_type")
+    >>> model = mm.model.MarkerMap(adata, n_markers=10)
+    >>> model.train()
+    >>> model.get_markers()
+    """
+
+    _selector_cls: ClassVar[type[Selector]] = RunningSelector
+    _default_recipe: ClassVar[Recipe] = "full"
+    _method: ClassVar[str] = "markermap"
+
+    def __init__(
+        self,
+        adata: Data | None = None,
+        n_markers: int = 50,
+        *,
+        alpha: float | None = None,
+        recipe: Recipe | None = None,
+        scale: Literal["auto"] | Scale = "auto",
+        include: Genes = None,
+        exclude: Genes = None,
+        on_absent: Literal["raise", "warn"] = "raise",
+        prior: Prior = None,
+        min_detection: float | None = None,
+        max_expression: float | None = None,
+        budget: float | None = None,
+        limit_included: bool = True,
+        class_balance: float = 0.25,
+        n_hidden: int | None = None,
+        n_latent: int | None = None,
+        key_added: str = "markermap",
+        registry: dict[str, Any] | None = None,
+    ) -> None:
+        if registry is not None:
+            check_format(registry)
+        super().__init__(adata, registry)
+        labels_key, recipe = self.get_setup_arg("labels_key"), recipe or self._default_recipe
+        self._settings = settings = Settings.checked(
+            n_markers=n_markers,
+            alpha=(1 if labels_key is None else 0.5) if alpha is None else alpha,
+            recipe=recipe,
+            scale=scale,
+            include=include,
+            exclude=exclude,
+            on_absent=on_absent,
+            prior=prior,
+            min_detection=min_detection,
+            max_expression=max_expression,
+            budget=budget,
+            limit_included=bool(limit_included),
+            class_balance=class_balance,
+            n_hidden=(256 if recipe == "paper" else 128) if n_hidden is None else n_hidden,
+            n_latent=(16 if recipe == "paper" else 32) if n_latent is None else n_latent,
+            key_added=key_added,
+        )
+        settings.check_labels(labels_key, self._categories(REGISTRY_KEYS.LABELS_KEY))
+        # A loaded model has its panel, and should open even if a `var` column that shaped it is gone.
+        self._wishes = settings.resolve(as_frame(self._reference("A new model").var)) if registry is None else None
+        self.module = panel_network(settings, self.summary_stats["n_labels"], self.summary_stats["n_batch"])
+        self._model_summary_string = (
+            f"{type(self).__name__} model with n_markers={n_markers}, alpha={settings.alpha:g}, recipe={recipe!r}"
+        )
+        # With the defaults filled in, so that a release with other defaults still builds the same network.
+        self.init_params_ = self._get_init_params(asdict(settings))
+
+    @classmethod
+    def setup_anndata(
+        cls,
+        adata: AnnData,
+        layer: str | None = None,
+        labels_key: str | None = None,
+        batch_key: str | None = None,
+        unlabeled_category: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        """Register a reference. Its matrix may be dense or sparse, in memory, backed, Zarr or Dask.
+
+        Writes `obs["_scvi_labels"]` and `obs["_scvi_batch"]` for the columns given, and scvi-tools' two ids in `uns`.
+
+        Parameters
+        ----------
+        adata
+            The reference, with all its genes. Raw counts are best: they are what an assay will measure.
+        layer
+            The layer to use instead of `X`.
+        labels_key
+            The `obs` column of cell types. Cells without one still train the reconstruction.
+        batch_key
+            The `obs` column of batches. Genes that differ between them lose out, and the decoder is told the batch.
+        unlabeled_category
+            A label that means "unknown".
+        **kwargs
+            Passed to :meth:`scvi.data.AnnDataManager.register_fields`.
+        """
+        setup_args = cls._get_setup_method_args(**locals())
+        if not isinstance(adata, AnnData):
+            raise TypeError(f"Expected an AnnData, got {type(adata).__name__}. For a MuData, use `setup_mudata`.")
+        cls._register(adata, setup_args, None, labels_key, batch_key, kwargs)
+
+    @classmethod
+    def setup_mudata(
+        cls,
+        mdata: MuData,
+        layer: str | None = None,
+        labels_key: str | None = None,
+        batch_key: str | None = None,
+        unlabeled_category: Any = None,
+        modalities: dict[str, str | None] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """Register one modality of a MuData to select from. Results are written into that modality.
+
+        Writes `obs["_scvi_labels"]` and `obs["_scvi_batch"]` there, and scvi-tools' two ids in `mdata.uns`.
+
+        Parameters
+        ----------
+        mdata
+            The reference. Its modalities need not have the same cells.
+        layer, labels_key, batch_key, unlabeled_category
+            As in :meth:`setup_anndata`.
+        modalities
+            Where each argument is found, such as `{"layer": "prot", "labels_key": "rna"}`; `"layer"` names the
+            modality to select from. A column without an entry is looked for there, then at the top level.
+        **kwargs
+            Passed to :meth:`scvi.data.AnnDataManager.register_fields`.
+        """
+        setup_args = cls._get_setup_method_args(**locals())
+        if not isinstance(mdata, MuData):
+            raise TypeError(f"Expected a MuData, got {type(mdata).__name__}. For an AnnData, use `setup_anndata`.")
+        where = dict(modalities or {})
+        if unknown := where.keys() - {"layer", "labels_key", "batch_key"}:
+            raise ValueError(f"`modalities` takes 'layer', 'labels_key' and 'batch_key', not {listing(unknown)}.")
+        modality = where.get("layer") or (next(iter(mdata.mod)) if len(mdata.mod) == 1 else None)
+        if modality is None:
+            raise ValueError(
+                f"Say which modality to select from with `modalities={{'layer': ...}}`: one of {listing(mdata.mod)}."
+            )
+        columns = []
+        for name, key in (("labels_key", labels_key), ("batch_key", batch_key)):
+            elsewhere = key is not None and where.get(name) not in (None, modality)
+            if elsewhere:
+                get_modality(mdata, where[name])
+            columns.append(f"{where[name]}:{key}" if elsewhere else key)
+        cls._register(mdata, setup_args, modality, columns[0], columns[1], kwargs)
+
+    @classmethod
+    def _register(
+        cls,
+        data: Data,
+        setup_args: dict[str, Any],
+        modality: str | None,
+        labels_key: str | None,
+        batch_key: str | None,
+        kwargs: dict[str, Any],
+    ) -> None:
+        if data.is_view or get_modality(data, modality).is_view:
+            raise ValueError("This is a view of other data, and cannot hold results. Call `.copy()` on it first.")
+        given = setup_args["setup_args"]
+        fields = [
+            ExpressionField(given["layer"], modality),
+            CodesField(REGISTRY_KEYS.LABELS_KEY, labels_key, modality, given["unlabeled_category"]),
+            CodesField(REGISTRY_KEYS.BATCH_KEY, batch_key, modality),
+        ]
+        checks = AnnDataManagerValidationCheck(check_if_view=False, check_fully_paired_mudata=False)
+        manager = AnnDataManager(fields, setup_args, checks)
+        manager.register_fields(data, **kwargs)
+        cls.register_manager(manager)
+
+    def train(
+        self,
+        max_epochs: int | None = None,
+        *,
+        accelerator: str = "auto",
+        devices: int | list[int] | str = "auto",
+        train_size: float | None = None,
+        validation_size: float | None = None,
+        shuffle_set_split: bool = True,
+        batch_size: int | None = None,
+        max_cells: int | None = None,
+        datasplitter_kwargs: dict[str, Any] | None = None,
+        plan_kwargs: dict[str, Any] | None = None,
+        **trainer_kwargs: Any,
+    ) -> None:
+        """Choose the panel and fit its network, from the start. One `scvi.settings.seed` gives one panel.
+
+        Writes these slots of the reference when it is done, under `key_added`:
+
+        `var["markermap_selected"]`
+            Whether the gene is on the panel.
+        `var["markermap_rank"]`, `var["markermap_score"]`
+            As in :meth:`get_markers`; NaN off the panel.
+        `var["markermap_r2"]`
+            With `alpha > 0`, how well the gene is rebuilt in the validation cells (of `log1p`, for counts).
+        `uns["markermap"]`
+            The settings and the package's version; `validation`, as in :meth:`get_performance`; and `load`, the
+            panel's summed mean expression in each type.
+
+        Parameters
+        ----------
+        max_epochs
+            The epochs of each trained stage; by default they follow the number of cells. Outside the paper's recipe
+            an epoch is at least 50 steps.
+        accelerator, devices
+            As in scvi-tools. More than one device trains under DDP.
+        train_size, validation_size
+            Shares of each class, 0.9 and the rest by default. Any cells left are test cells and influence nothing.
+        shuffle_set_split
+            If false, split the cells in their order instead.
+        batch_size
+            Cells in a step: 256, or the paper's 64.
+        max_cells
+            The most training cells to hold in memory; only the largest classes are thinned. By default 20,000, more
+            with over 200 classes and fewer for very wide rows.
+        datasplitter_kwargs
+            `{"external_indexing": [train, validation, test]}` gives the split as row numbers.
+        plan_kwargs
+            Overrides of `lr`, `gate_lr`, `weight_decay`, `initial_temperature` and `final_temperature`.
+        **trainer_kwargs
+            Passed to :class:`scvi.train.Trainer`, such as `enable_progress_bar=False`.
+        """
+        for name, value in (("max_epochs", max_epochs), ("batch_size", batch_size), ("max_cells", max_cells)):
+            if value is not None:
+                check_count(name, value)
+        settings, source, adata = self._settings, self._source("Training"), self._reference("Training")
+        wishes = self._wishes or settings.resolve(as_frame(adata.var))
+        runner = Runner(accelerator, devices, plan_kwargs or {}, trainer_kwargs)
+        seed = scvi.settings.seed
+        if seed is None:
+            # Processes screen before they can talk to each other, so they must agree on a seed without a word.
+            seed = 0 if runner.n_processes > 1 else int(torch.randint(2**31, ()))
+        rng = np.random.default_rng(seed)
+
+        strata = source.labels if settings.alpha < 1 else np.zeros_like(source.labels)
+        split = split_cells(strata, train_size, validation_size, shuffle_set_split, datasplitter_kwargs, rng)
+        samples = sample_cells(source, split, strata, max_cells, rng)
+        reference = read_reference(source, samples, split.test, settings.scale, runner.show_progress)
+        stages = Stages(reference, settings, self._selector_cls, runner, max_epochs, batch_size, int(seed))
+        training = Training(reference, settings, wishes, stages, rng)
+        with torch.random.fork_rng(devices=[]):
+            module, fit = training.run(ensembl_ids(as_frame(adata.var)))
+
+        record = self._record(fit, int(seed)) | {"load": training.loads(fit.panel)}
+        write_panel(adata, fit.panel, np.array(fit.markers["score"]), record, key=settings.key_added, r2=fit.r2)
+        self.module, self._fit, self.history_, self.is_trained_ = module.to(runner.device), fit, stages.history, True
+        self.train_indices, self.validation_indices, self.test_indices = split
+        if runner.show_progress and runner.trainer.is_global_zero:
+            scores = ", ".join(f"{name} {value:.3f}" for name, value in fit.performance.items())
+            logger.info(
+                f"Chose {len(fit.panel)} of {len(fit.genes):,} genes from {SCALES[fit.scale]}. Validation: {scores}."
+            )
+
+    def _record(self, fit: Fit, seed: int) -> dict[str, Any]:
+        settings, forced = self._settings, fit.origin.constraints.forced
+        method = "markermap_paper" if (self._method, settings.recipe) == ("markermap", "paper") else self._method
+        unlabeled = self.get_setup_arg("unlabeled_category")
+        prior = settings.prior
+        return asdict(settings) | {
+            "method": method,
+            "scale": fit.scale,
+            "seed": seed,
+            "layer": self.get_setup_arg("layer"),
+            "labels_key": self._registered_column(REGISTRY_KEYS.LABELS_KEY),
+            "batch_key": self._registered_column(REGISTRY_KEYS.BATCH_KEY),
+            "unlabeled_category": None if unlabeled is None else str(unlabeled),
+            "include": [fit.genes[gene] for gene in forced] or None,
+            "exclude": settings.exclude or None,
+            # Gene names cannot be keys: HDF5 would read a slash in one as a group.
+            "prior": {"genes": list(prior), "values": list(prior.values())}
+            if prior and isinstance(prior, dict)
+            else prior or None,
+            "validation": dict(fit.performance),
+        }

@@ -1,0 +1,32 @@
+"""Run the trained network on arrays."""
+
+import numpy as np
+import torch
+from scipy.special import softmax
+
+from markermap.model._fit import Fit
+from markermap.module import MarkerVAE
+
+
+def on_device(module: MarkerVAE, array: np.ndarray) -> torch.Tensor:
+    """Return `array` where the network is."""
+    return torch.as_tensor(array, dtype=torch.float32, device=module.projection.weight.device)
+
+
+@torch.inference_mode()
+def encode(module: MarkerVAE, x: np.ndarray, output: str) -> np.ndarray:
+    """Return one of the encoder's outputs for standardised panel genes."""
+    return module.inference(on_device(module, x))[output].cpu().numpy()
+
+
+def class_probabilities(module: MarkerVAE, fit: Fit, x: np.ndarray) -> np.ndarray:
+    """Return calibrated class probabilities."""
+    return softmax((encode(module, x, "logits") + fit.logit_offset) / fit.temperature, axis=1)
+
+
+@torch.inference_mode()
+def gene_features(module: MarkerVAE, x: np.ndarray, covariates: np.ndarray) -> np.ndarray:
+    """Return what the last layer reads: the panel itself as a linear path, the decoder's hidden layer, the batch."""
+    encoded = module.inference(on_device(module, x))
+    decoded = module.generative(encoded["z"], on_device(module, covariates))
+    return np.hstack([x, decoded["hidden"].cpu().numpy(), covariates])

@@ -1,0 +1,131 @@
+"""Save and load, in a numbered format that holds only built-in types, NumPy arrays and tensors."""
+
+import os
+import tempfile
+from copy import copy, deepcopy
+from pathlib import Path
+from typing import Any, Literal, Self
+
+import pandas as pd
+
+from markermap import __version__
+from markermap.data import Data
+from markermap.model._base import PanelModel
+from markermap.model._fit import Fit, from_plain, to_plain
+
+FORMAT_VERSION = 1
+
+
+def check_format(registry: dict[str, Any]) -> None:
+    """Refuse a model that this release cannot read."""
+    if "markermap_format" not in registry:
+        raise ValueError(f"This is a saved {registry.get('model_name')} model, not one of markermap's.")
+    if registry["markermap_format"] > FORMAT_VERSION:
+        raise ValueError(
+            f"This model was saved in format {registry['markermap_format']} by markermap "
+            f"{registry.get('markermap_version')}, but markermap {__version__} reads formats up to {FORMAT_VERSION}. "
+            "Upgrade markermap-scvi."
+        )
+
+
+class SavingMixin(PanelModel):
+    """scvi-tools' `save` and `load`, made atomic and portable."""
+
+    def save(
+        self,
+        dir_path: str | os.PathLike[str],
+        prefix: str | None = None,
+        overwrite: bool = False,
+        save_anndata: bool = False,
+        **kwargs: Any,
+    ) -> None:
+        """Save the model to a folder. A file appears whole or not at all, and other files there are left alone.
+
+        Parameters
+        ----------
+        dir_path
+            The folder.
+        prefix
+            Put before the file names.
+        overwrite
+            Allow an existing folder, and replace a model in it.
+        save_anndata
+            Save the reference too. Only `get_substitutes` and training again need it.
+        **kwargs
+            Passed to :meth:`scvi.model.base.BaseModelClass.save`.
+        """
+        folder = Path(dir_path).expanduser().resolve()
+        if folder.exists() and not (overwrite and folder.is_dir()):
+            raise ValueError(f"{dir_path} already exists. Give another folder, or pass `overwrite=True`.")
+        if save_anndata:
+            self._reference("`save_anndata=True`")
+        plain = copy(self)
+        plain.module = deepcopy(self.module).cpu()
+        plain.registry_ = self.registry_ | {"markermap_format": FORMAT_VERSION, "markermap_version": __version__}
+        plain.fit_ = to_plain(self._fit)
+        # One version of pandas cannot be relied on to unpickle another's tables.
+        plain.history_ = self.history_ and {name: table[name].to_dict() for name, table in self.history_.items()}
+
+        nearest = folder if folder.exists() else folder.parent
+        nearest.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=".markermap-partial-", dir=nearest) as scratch:
+            draft = Path(scratch, "model")
+            super(SavingMixin, plain).save(str(draft), prefix, save_anndata=save_anndata, **kwargs)
+            if not folder.exists():
+                draft.rename(folder)
+                return
+            # The model goes last: it is what makes the save count.
+            for file in sorted(draft.iterdir(), key=lambda file: file.suffix == ".pt"):
+                file.replace(folder / file.name)
+
+    @classmethod
+    def load(
+        cls,
+        dir_path: str | os.PathLike[str],
+        adata: Data | Literal[False] | None = None,
+        accelerator: str = "auto",
+        device: int | str = "auto",
+        prefix: str | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """Load a saved model. Its file is a pickle, which can run code: open only models that you trust.
+
+        Parameters
+        ----------
+        dir_path
+            The folder.
+        adata
+            The reference; `False` for none, which is enough to predict and impute. By default, the one that was
+            saved with the model, if any.
+        accelerator, device
+            Where to put the network, as in scvi-tools.
+        prefix
+            As given to :meth:`save`.
+        **kwargs
+            Passed to :meth:`scvi.model.base.BaseModelClass.load`.
+
+        Returns
+        -------
+        The model.
+        """
+        folder = Path(dir_path).expanduser()
+        file = folder / f"{prefix or ''}model.pt"
+        if file.is_file():
+            try:
+                registry = cls.load_registry(str(folder), prefix)
+            except Exception as error:
+                raise ValueError(
+                    f"{file} cannot be read ({type(error).__name__}). It is damaged, or not a saved model; copy it again."
+                ) from error
+            check_format(registry)
+        elif kwargs.get("backup_url") is None:
+            raise FileNotFoundError(f"There is no {file.name} in {dir_path}. Give the folder that `save` wrote.")
+        if adata is None and file.is_file() and not any(folder.glob(f"{prefix or ''}[am]data.h5*")):
+            adata = False
+        model = super().load(str(folder), adata, accelerator, device, prefix, **kwargs)
+        plain = vars(model).pop("fit_")
+        model._fit = plain and from_plain(Fit, plain)
+        model.history_ = model.history_ and {
+            name: pd.DataFrame({name: values}).rename_axis("epoch") for name, values in model.history_.items()
+        }
+        return model

@@ -1,0 +1,155 @@
+"""What the user asks of a panel, checked and resolved against the reference's genes."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from markermap._messages import listing
+from markermap.data import SCALES, find_genes, gene_list
+from markermap.screen import Limits
+
+Recipe: TypeAlias = Literal["full", "screen", "paper"]
+Genes: TypeAlias = str | Iterable[str] | None
+Prior: TypeAlias = str | Mapping[str, float] | pd.Series | None
+
+# Further than this, a preference only overflows.
+_STRONGEST_PRIOR = 30
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """The forced genes' positions, the mask of excluded genes, and each gene's log preference."""
+
+    forced: np.ndarray
+    excluded: np.ndarray
+    prior: np.ndarray
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The model's arguments with every default filled in, as plain Python values that any release can unpickle."""
+
+    n_markers: int
+    alpha: float
+    recipe: Recipe
+    scale: str
+    include: list[str] | None
+    exclude: str | list[str] | None
+    on_absent: Literal["raise", "warn"]
+    prior: str | dict[str, float] | None
+    min_detection: float | None
+    max_expression: float | None
+    budget: float | None
+    limit_included: bool
+    class_balance: float
+    n_hidden: int
+    n_latent: int
+    key_added: str
+
+    @classmethod
+    def checked(cls, *, include: Genes, exclude: Genes, prior: Prior, **rest: Any) -> "Settings":
+        """Check each argument on its own."""
+        for name in ("n_markers", "n_hidden", "n_latent"):
+            rest[name] = check_count(name, rest[name])
+        for name, (low, high) in {
+            "alpha": (0, 1),
+            "class_balance": (0, 1),
+            "min_detection": (0, 1),
+            "max_expression": (-np.inf, np.inf),
+            "budget": (-np.inf, np.inf),
+        }.items():
+            value = rest[name]
+            if value is None and name != "class_balance":
+                continue
+            if not isinstance(value, Real) or not low <= value <= high:
+                wanted = "a number" if np.isinf(high) else f"a number from {low} to {high}"
+                raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
+            rest[name] = float(value)
+        for name, choices in {
+            "recipe": ("full", "screen", "paper"),
+            "scale": ("auto", *SCALES),
+            "on_absent": ("raise", "warn"),
+        }.items():
+            if rest[name] not in choices:
+                raise ValueError(f"`{name}` must be one of {listing(choices)}, not {rest[name]!r}.")
+        if not isinstance(rest["key_added"], str) or not rest["key_added"] or "/" in rest["key_added"]:
+            raise ValueError(f"`key_added` must be a name without slashes, not {rest['key_added']!r}.")
+        if isinstance(prior, Mapping | pd.Series):
+            prior = {str(gene): float(value) for gene, value in prior.items()}
+        elif not isinstance(prior, str | None):
+            raise TypeError("`prior` must map gene names to numbers, or name a numeric `var` column.")
+        return cls(
+            include=None if include is None else gene_list(include),
+            exclude=exclude if isinstance(exclude, str | None) else gene_list(exclude),
+            prior=prior,
+            **rest,
+        )
+
+    @property
+    def limits(self) -> Limits:
+        """The limits on expression."""
+        return Limits(self.min_detection, self.max_expression, self.budget, self.limit_included)
+
+    @property
+    def main_metric(self) -> str:
+        """The validation score that the objective serves."""
+        return "accuracy" if self.alpha < 1 else "structure_r2"
+
+    def check_labels(self, labels_key: str | None, classes: list[Any]) -> None:
+        """Refuse a supervised objective that has nothing to tell apart."""
+        if self.alpha < 1 and labels_key is None:
+            raise ValueError(
+                f"`alpha={self.alpha:g}` needs labels, but none are registered. Pass `labels_key`, or use `alpha=1`."
+            )
+        if self.alpha < 1 and len(classes) < 2:
+            found = f"only one class, {classes[0]!r}" if classes else "no labelled cells"
+            raise ValueError(
+                f"Column {labels_key!r} has {found}. Use a column with at least two classes, or select without "
+                "labels with `alpha=1`."
+            )
+
+    def resolve(self, var: pd.DataFrame) -> Wishes:
+        """Find the named genes among the reference's."""
+        if self.n_markers > len(var):
+            raise ValueError(
+                f"`n_markers={self.n_markers}`, but there are only {len(var)} genes. Ask for fewer markers."
+            )
+        forced = find_genes(self.include, var, "include", self.on_absent)
+        excluded = np.zeros(len(var), bool)
+        excluded[find_genes(self.exclude, var, "exclude", self.on_absent, columns=True)] = True
+        if excluded[forced].any():
+            raise ValueError(
+                f"These genes are in both `include` and `exclude`: {listing(var.index[forced[excluded[forced]]])}. "
+                "Take them out of one."
+            )
+        if len(forced) > self.n_markers:
+            raise ValueError(
+                f"`include` has {len(forced)} genes, but `n_markers={self.n_markers}` counts them too. "
+                f"Raise `n_markers` to {len(forced)} plus the number of genes to add."
+            )
+        return Wishes(forced, excluded, self._resolve_prior(var))
+
+    def _resolve_prior(self, var: pd.DataFrame) -> np.ndarray:
+        prior = np.zeros(len(var))
+        if isinstance(self.prior, str):
+            if self.prior not in var or not pd.api.types.is_numeric_dtype(var[self.prior]):
+                numeric = listing(var.select_dtypes(["number", "bool"]).columns) or "none"
+                raise ValueError(f"`prior={self.prior!r}` is not a numeric column of `var`; those are: {numeric}.")
+            prior = var[self.prior].to_numpy(dtype=float, na_value=np.nan)
+        elif self.prior:
+            positions = find_genes(self.prior, var, "prior", self.on_absent, aligned=True)
+            prior[positions[positions >= 0]] = np.array(list(self.prior.values()))[positions >= 0]
+        if np.isinf(prior).any():
+            raise ValueError("`prior` holds infinite values. Use `include` or `exclude` for certainties.")
+        return np.nan_to_num(prior).clip(-_STRONGEST_PRIOR, _STRONGEST_PRIOR).astype(np.float32)
+
+
+def check_count(name: str, value: Any) -> int:
+    """Return `value` as an int, if it is a positive whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"`{name}` must be a whole number of at least 1, not {value!r}.")
+    return int(value)

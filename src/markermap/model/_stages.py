@@ -1,0 +1,205 @@
+"""The two trained stages: select a panel with the gate, and refit on that panel alone."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from markermap.model._reference import Cells, Reference, batch_covariates
+from markermap.model._settings import Settings
+from markermap.module import KEYS, MarkerVAE, Selector
+from markermap.screen import N_COMPONENTS, Components, Constraints, Scaler, Shortlist
+from markermap.train import MarkerTrainingPlan, Minibatches, Runner
+
+BATCH_SIZE = 256
+# An epoch has at least this many steps, or on small data its overhead would outweigh them.
+_EPOCH_STEPS = 50
+_VALIDATION_BATCH = 1024
+SELECT = {"steps": 300, "passes": 6, "noise": 0.45, "lr": 5e-3, "gate_lr": 0.05, "anchor": 1.0}
+REFIT = {"steps": 400, "passes": 10, "noise": 0.5, "lr": 1e-2, "weight_decay": 0.05, "prefix_share": 0.2}
+
+_PAPER_BATCH_SIZE = 64
+_PAPER_EPOCHS, _PAPER_LEAST_EPOCHS, _PAPER_PATIENCE = 100, 25, 3
+_PAPER_TEMPERATURE, _PAPER_COOLING = 3, 0.95
+_PAPER_RATE_STEPS = 500
+
+
+def panel_network(settings: Settings, n_labels: int, n_batch: int, noise: Tensor | None = None) -> MarkerVAE:
+    """Build the network that predicts and imputes."""
+    return MarkerVAE(
+        settings.n_markers,
+        n_labels=n_labels if n_labels > 1 else 0,
+        n_targets=N_COMPONENTS if settings.alpha > 0 else 0,
+        n_batch=n_batch,
+        n_hidden=settings.n_hidden,
+        n_latent=settings.n_latent,
+        alpha=settings.alpha,
+        input_noise=noise,
+        prefix_share=REFIT["prefix_share"],
+    )
+
+
+@dataclass
+class _Rows:
+    """Rows of dense arrays, as tensors."""
+
+    arrays: dict[str, np.ndarray]
+
+    def __call__(self, rows: np.ndarray) -> dict[str, Tensor]:
+        return {key: torch.from_numpy(array.take(rows, axis=0)) for key, array in self.arrays.items()}
+
+
+@dataclass
+class _WideRows(_Rows):
+    """The same, with every gene as a target and some as inputs, made dense one batch at a time."""
+
+    cells: Cells
+    scaler: Scaler
+    inputs: np.ndarray
+
+    def __call__(self, rows: np.ndarray) -> dict[str, Tensor]:
+        x = self.scaler(self.cells.values[rows])
+        wide = {KEYS.X: x.take(self.inputs, axis=1), KEYS.TARGETS: x.compress(self.scaler.sd > 0, axis=1)}
+        return super().__call__(rows) | {key: torch.from_numpy(array) for key, array in wide.items()}
+
+
+@dataclass
+class Stages:
+    """Trains the networks of one run and collects their history. `None` leaves a choice to the recipe."""
+
+    reference: Reference
+    settings: Settings
+    selector_cls: type[Selector]
+    runner: Runner
+    max_epochs: int | None
+    batch_size: int | None
+    seed: int
+
+    def __post_init__(self) -> None:
+        self.history: dict[str, pd.DataFrame] = {}
+
+    def select(self, shortlist: Shortlist, constraints: Constraints, components: Components | None) -> np.ndarray:
+        """Return the shortlist's free genes in the gate's order."""
+        k, free = constraints.n_free, shortlist.free
+        # The screen's ranking is a standing part of the logits: as a mere start, the running mean would forget it.
+        prior = -np.log1p(2 * np.arange(len(free)) / k) + constraints.prior[free]
+        selector = self._selector(prior, k, len(shortlist.forced))
+        noise = torch.from_numpy(np.sqrt(SELECT["noise"] ** 2 + shortlist.noise))
+        module = self._gated_network(selector, N_COMPONENTS, noise)
+        train, validation = self._batches(np.r_[shortlist.forced, free], components)
+        # Like a prior, the pull towards the screen's ranking weakens as the cells grow in number.
+        recipe = {"lr": SELECT["lr"], "gate_lr": SELECT["gate_lr"], "anchor": SELECT["anchor"] / train.n_cells}
+        plan = self._plan(module, self._n_epochs(train, SELECT), recipe)
+        self.runner.fit(plan, train, validation)
+        self.history |= plan.history
+        return free[selector.scores().detach().cpu().argsort(descending=True, stable=True).numpy()]
+
+    def select_as_in_paper(self, constraints: Constraints) -> tuple[np.ndarray, np.ndarray]:
+        """Return all allowed genes in the gate's order, with their logits."""
+        free, scaler = np.flatnonzero(constraints.allowed), self.reference.scaler
+        selector = self._selector(constraints.prior[free], constraints.n_free, len(constraints.forced))
+        module = self._gated_network(selector, int((scaler.sd > 0).sum()), None)
+        train, validation = self._minibatches(
+            [_WideRows(self._annotations(c), c, scaler, np.r_[constraints.forced, free]) for c in self._parts],
+            self.batch_size or _PAPER_BATCH_SIZE,
+            least_batches=1,
+        )
+        n_epochs = self.max_epochs or _PAPER_EPOCHS
+        recipe = {
+            "lr": 1e-3 if self.settings.alpha == 0 else 1e-4,
+            "initial_temperature": _PAPER_TEMPERATURE,
+            "final_temperature": _PAPER_TEMPERATURE * _PAPER_COOLING**n_epochs,
+            "decay_lr": False,
+        }
+        plan = self._plan(module, n_epochs, recipe)
+        if "lr" not in self.runner.plan_kwargs:
+            plan.lr = self.runner.find_lr(plan, train, min(_PAPER_RATE_STEPS, max(n_epochs * len(train), 20)))
+        self.runner.fit(
+            plan,
+            train,
+            validation,
+            early_stopping=validation is not None,
+            early_stopping_patience=_PAPER_PATIENCE,
+            early_stopping_warmup_epochs=_PAPER_LEAST_EPOCHS - _PAPER_PATIENCE - 1,
+        )
+        self.history |= plan.history
+        scores, order = selector.scores().detach().cpu().sort(descending=True, stable=True)
+        return free[order.numpy()], scores.numpy()
+
+    def refit(self, panel: np.ndarray, components: Components | None) -> MarkerVAE:
+        """Train a new network on the panel, in rank order."""
+        source = self.reference.source
+        torch.manual_seed(self.seed)
+        noise = torch.tensor(REFIT["noise"])
+        module = panel_network(self.settings, len(source.classes), len(source.batch_names), noise)
+        train, validation = self._batches(panel, components)
+        recipe = {"lr": REFIT["lr"], "weight_decay": REFIT["weight_decay"]}
+        plan = self._plan(module, self._n_epochs(train, REFIT), recipe)
+        self.runner.fit(plan, train, validation)
+        self.history |= {f"refit_{name}": table.add_prefix("refit_") for name, table in plan.history.items()}
+        return module
+
+    @property
+    def _parts(self) -> list[Cells]:
+        return [self.reference.train, self.reference.validation]
+
+    def _selector(self, prior: np.ndarray, k: int, n_forced: int) -> Selector:
+        torch.manual_seed(self.seed)
+        logits = torch.as_tensor(prior, dtype=torch.float32)
+        paper = self.settings.recipe == "paper"
+        return self.selector_cls(logits, k, n_forced=n_forced, paper=paper, n_hidden=self.settings.n_hidden)
+
+    def _gated_network(self, selector: Selector, n_targets: int, noise: Tensor | None) -> MarkerVAE:
+        settings, source = self.settings, self.reference.source
+        return MarkerVAE(
+            selector.n_forced + len(selector.prior),
+            n_labels=len(source.classes) if settings.alpha < 1 else 0,
+            n_targets=n_targets if settings.alpha > 0 else 0,
+            n_batch=len(source.batch_names),
+            n_hidden=settings.n_hidden,
+            n_latent=settings.n_latent,
+            alpha=settings.alpha,
+            selector=selector,
+            input_noise=noise,
+            paper=selector.paper,
+        )
+
+    def _plan(self, module: MarkerVAE, n_epochs: int, recipe: dict[str, Any]) -> MarkerTrainingPlan:
+        return MarkerTrainingPlan(module, n_epochs=n_epochs, seed=self.seed, **recipe | self.runner.plan_kwargs)
+
+    def _n_epochs(self, train: Minibatches, recipe: dict[str, Any]) -> int:
+        steps = max(recipe["steps"], recipe["passes"] * train.n_cells / BATCH_SIZE)
+        return self.max_epochs or max(round(steps / len(train)), 1)
+
+    def _annotations(self, cells: Cells) -> dict[str, np.ndarray]:
+        """Return the labels, their weights in the loss, and the batch covariates."""
+        reference = self.reference
+        known = reference.train.labels[reference.train.labels >= 0]
+        sizes = np.bincount(known, minlength=len(reference.source.classes))
+        weights = np.maximum(sizes, 1.0) ** -self.settings.class_balance
+        weights *= len(reference.train) / max(sizes @ weights, 1e-9)
+        arrays = {KEYS.LABELS: cells.labels, KEYS.WEIGHTS: np.r_[weights, 0].astype(np.float32)[cells.labels]}
+        if len(reference.batch_shares):
+            arrays[KEYS.BATCH] = batch_covariates(cells.batches, reference.batch_shares)
+        return arrays
+
+    def _batches(self, genes: np.ndarray, components: Components | None) -> tuple[Minibatches, Minibatches | None]:
+        fetchers = []
+        for cells in self._parts:
+            arrays = self._annotations(cells) | {
+                KEYS.X: np.ascontiguousarray(self.reference.standardized(cells, genes))
+            }
+            if components is not None:
+                arrays[KEYS.TARGETS] = components(self.reference.standardized(cells, components.genes))
+            fetchers.append(_Rows(arrays))
+        return self._minibatches(fetchers, self.batch_size or BATCH_SIZE, least_batches=_EPOCH_STEPS)
+
+    def _minibatches(
+        self, fetchers: list[Any], batch_size: int, *, least_batches: int
+    ) -> tuple[Minibatches, Minibatches | None]:
+        n_train, n_validation = (len(cells) for cells in self._parts)
+        train = Minibatches(fetchers[0], n_train, batch_size, least_batches=least_batches, seed=self.seed)
+        return train, Minibatches(fetchers[1], n_validation, _VALIDATION_BATCH) if n_validation else None

@@ -1,0 +1,155 @@
+"""Layers that pass k of their input genes on."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor, nn
+
+from markermap.module._layers import hidden_layer
+from markermap.module._sampling import gumbel_like, relaxed_top_k, threshold_top_k
+
+_MOMENTUM = 0.95
+_FAST_WIDTH = 32
+
+
+class Selector(nn.Module, ABC):
+    """Pass on the first `n_forced` columns, and `k` of those after them, whose logits start at `prior`.
+
+    `paper` asks for the paper's relaxation and networks rather than the fast ones.
+    """
+
+    prior: Tensor
+    offset: nn.Parameter
+
+    def __init__(self, prior: Tensor, k: int, *, n_forced: int = 0, paper: bool = False, n_hidden: int = 128) -> None:
+        super().__init__()
+        self.register_buffer("prior", prior)
+        self.k, self.n_forced, self.paper = k, n_forced, paper
+        self.n_output = n_forced + len(prior)
+        self.temperature = 1.0
+        # Set for distributed training: the mean of a tensor over all processes.
+        self.average: Callable[[Tensor], Tensor] | None = None
+        self._build(n_hidden)
+
+    @abstractmethod
+    def _build(self, n_hidden: int) -> None:
+        """Create `offset` and any other parameters."""
+
+    @abstractmethod
+    def _select(self, x: Tensor) -> Tensor:
+        """Return what is passed on of the free columns."""
+
+    @abstractmethod
+    def scores(self) -> Tensor:
+        """Return a score for each free gene; the k highest are the panel."""
+
+    @abstractmethod
+    def drift(self) -> Tensor:
+        """Return the squared distance that the logits have moved from the prior."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        """Draw a subset while training; otherwise pass on the panel."""
+        selected = self._select(x[:, self.n_forced :])
+        return torch.cat([x[:, : self.n_forced], selected], dim=1) if self.n_forced else selected
+
+
+class GlobalSelector(Selector):
+    """Mask the input with a subset drawn from one free vector of logits."""
+
+    def _build(self, n_hidden: int) -> None:
+        self.offset = nn.Parameter(torch.zeros_like(self.prior))
+
+    def _shift(self) -> Tensor:
+        return self.offset
+
+    def scores(self) -> Tensor:
+        """Return the logits."""
+        return self.prior + self._shift()
+
+    def drift(self) -> Tensor:
+        """Return the squared distance that the logits have moved from the prior."""
+        shift = self._shift()
+        return (shift - shift.mean()).square().sum()
+
+    def _select(self, x: Tensor) -> Tensor:
+        logits = self.scores()
+        if not self.training:
+            return x * torch.zeros_like(logits).scatter_(0, logits.topk(self.k).indices, 1)
+        if self.paper:
+            return x * relaxed_top_k(logits + gumbel_like(logits), self.k, self.temperature)
+        # A subset for each cell gives a gradient as steady as that of many batches.
+        return x * threshold_top_k(logits + gumbel_like(x), self.k, self.temperature)
+
+
+class RunningSelector(GlobalSelector):
+    """MarkerMap's selector: a network gives each cell's logits, and the subset is drawn from their running mean."""
+
+    running_logits: Tensor
+
+    def _build(self, n_hidden: int) -> None:
+        n_genes, width = len(self.prior), n_hidden if self.paper else _FAST_WIDTH
+        self.offset = nn.Parameter(torch.zeros_like(self.prior), requires_grad=not self.paper)
+        self.hidden = nn.Sequential(
+            hidden_layer(n_genes, width, normalize=self.paper),
+            nn.Dropout(0.5) if self.paper else nn.Identity(),
+            hidden_layer(width, width, normalize=self.paper),
+        )
+        self.output = nn.Linear(width, n_genes)
+        if not self.paper:
+            nn.init.zeros_(self.output.weight)
+            nn.init.zeros_(self.output.bias)
+        self.register_buffer("running_logits", torch.zeros_like(self.prior))
+        self._this_step: Tensor | None = None
+
+    def _shift(self) -> Tensor:
+        live = self._this_step if self.training else None
+        return self.offset + (self.running_logits if live is None else live)
+
+    def _select(self, x: Tensor) -> Tensor:
+        if self.training:
+            # The last layer is linear, so applying it to the mean gives the mean of the cells' logits.
+            logits = self.output(self.hidden(x).mean(dim=0))
+            if self.average is not None:
+                logits = self.average(logits.detach().clone()) + (logits - logits.detach())
+            self._this_step = _MOMENTUM * self.running_logits + (1 - _MOMENTUM) * logits
+            self.running_logits.copy_(self._this_step.detach())
+        return super()._select(x)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A tensor inside a graph can be neither copied nor sent to another process.
+        return super().__getstate__() | {"_this_step": None}
+
+
+class ConcreteSelector(Selector):
+    """Pass on k Gumbel-softmax mixtures of the genes, each with its own free logits (Abid et al. 2019)."""
+
+    def _build(self, n_hidden: int) -> None:
+        self.n_output = self.n_forced + self.k
+        self.offset = nn.Parameter(0.01 * torch.randn_like(self.prior.expand(self.k, -1)))
+        if not self.paper:
+            # A shortlist starts with the screen's panel: each mixture starts on one gene of it.
+            self.offset.data.diagonal().add_(5)
+
+    def scores(self) -> Tensor:
+        """Return each gene's highest probability, plus one if a mixture settles on it."""
+        probabilities = torch.softmax(self.prior + self.offset, dim=1)
+        return probabilities.amax(dim=0).index_add(0, self._settled(), torch.ones_like(probabilities[:, 0]))
+
+    def drift(self) -> Tensor:
+        """Return zero: the mixtures move freely."""
+        return self.prior.new_zeros(())
+
+    def _settled(self) -> Tensor:
+        """Return a distinct gene for each mixture: where two agree, the later one takes its next best."""
+        logits = (self.prior + self.offset).detach()
+        picks = []
+        for row in range(self.k):
+            picks.append(logits[row].argmax(keepdim=True, dim=0))
+            logits.index_fill_(1, picks[-1], -torch.inf)
+        return torch.cat(picks)
+
+    def _select(self, x: Tensor) -> Tensor:
+        if not self.training:
+            return x.index_select(1, self._settled())
+        return x @ torch.softmax((self.prior + self.offset + gumbel_like(self.offset)) / self.temperature, dim=1).T

@@ -1,0 +1,147 @@
+"""From the network's features to every gene: its mean, a draw and an interval, in the reference's units."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+
+from markermap._messages import progress
+from markermap.data import Block, Scale, to_dense
+from markermap.readout import _negative_binomial as nb
+from markermap.readout._regression import regress_genes
+
+# The probabilities at which held-out errors are kept.
+_PROBABILITIES = expit(np.linspace(-7.5, 7.5, 41))
+_SLAB_VALUES = 2_000_000
+_MOST_CALIBRATION_VALUES = 200_000
+
+
+@dataclass(frozen=True)
+class GeneModel:
+    """A likelihood for each gene. Counts are modelled by their mean of `log1p`, and other values as they are.
+
+    That mean is `features` mapped through `centre`, `basis`, `weights` and `intercept`, held between `low` and `high`
+    and multiplied by `factor`. For counts, `noise` indexes the negative binomial's dispersion and `quantiles` are the
+    probabilities that held-out counts really reach; otherwise they are each gene's deviation and held-out errors.
+    """
+
+    counts: bool
+    centre: np.ndarray
+    basis: np.ndarray
+    weights: np.ndarray
+    intercept: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    factor: np.ndarray
+    noise: np.ndarray
+    quantiles: np.ndarray
+
+    @classmethod
+    def fit(
+        cls, features: np.ndarray, values: Block, mean: np.ndarray, sd: np.ndarray, scale: Scale, show_progress: bool
+    ) -> "GeneModel":
+        """Fit to the training cells' `values` (`log1p` of counts), whose moments are `mean` and `sd`."""
+        counts = scale == "counts"
+        low, high = (to_dense(extreme).ravel() for extreme in (values.min(axis=0), values.max(axis=0)))
+        # A count that is predicted never to occur could not be covered by any interval.
+        low = np.maximum(low, 0.02 * mean) if counts else low
+        ones, unset = np.ones_like(mean), np.empty(0, np.float32)
+        model = cls(counts, *regress_genes(features, values, sd**2), mean, low, high, ones, ones, unset)
+        if not counts:
+            return model
+
+        scores, dispersion = model._scores(features), np.zeros(len(mean), np.int32)
+        for genes in progress(list(_slabs(*values.shape)), "Fitting genes", show=show_progress):
+            predicted = model._log_mean(scores, genes)
+            # Clipping raised the mean; the dispersion then makes up the variance that the mean leaves unexplained.
+            model.factor[genes] = mean[genes] / np.maximum(predicted.mean(axis=0), 1e-12)
+            predicted *= model.factor[genes]
+            bins = nb.level_of(predicted) + nb.N_LEVELS * np.arange(len(genes), dtype=np.int32)
+            shares = np.bincount(bins.ravel(), minlength=len(genes) * nb.N_LEVELS).astype(np.float32) / len(scores)
+            squares = shares.reshape(len(genes), -1) @ nb.tables().log_square
+            dispersion[genes] = np.abs(squares - (mean[genes] ** 2 + sd[genes] ** 2)[:, None]).argmin(axis=1)
+        return replace(model, noise=dispersion)
+
+    def calibrate(
+        self, features: np.ndarray, values: Block, rng: np.random.Generator
+    ) -> tuple["GeneModel", np.ndarray]:
+        """Return the model with its intervals calibrated on held-out cells, and each gene's R² on them."""
+        n_cells, n_genes = values.shape
+        values = sparse.csc_matrix(values) if sparse.issparse(values) else values
+        scores = self._scores(features)
+        share_checked = min(_MOST_CALIBRATION_VALUES / (n_cells * n_genes), 1)
+        squared_errors, variances, kept = [], [], []
+        for genes in _slabs(n_cells, n_genes):
+            observed, predicted = to_dense(values[:, genes]), self._log_mean(scores, genes)
+            errors = observed - predicted
+            squared_errors.append((errors**2).mean(axis=0))
+            variances.append(np.where(np.ptp(observed, axis=0) > 0, observed.var(axis=0), np.nan))
+            if self.counts:
+                cells, columns = (rng.integers(n, size=int(np.ceil(share_checked * errors.size))) for n in errors.shape)
+                dispersion = self.noise[genes[columns]]
+                law = nb.distribution(nb.mean_count(predicted[cells, columns], dispersion), dispersion)
+                count = np.rint(np.expm1(observed[cells, columns]))
+                # Spread over its own probability mass, a count from the right law is uniform.
+                kept.append(law.cdf(count) - rng.random(len(count)) * law.pmf(count))
+            else:
+                # Ranks out of n + 1 are what makes a new cell fall inside with the stated probability.
+                ranks = np.clip(np.rint(_PROBABILITIES * (n_cells + 1)).astype(int), 1, n_cells)
+                kept.append(np.sort(errors, axis=0)[ranks - 1])
+        squared_error = np.concatenate(squared_errors)
+        r2 = 1 - squared_error / np.concatenate(variances)
+        if self.counts:
+            return replace(self, quantiles=np.quantile(np.concatenate(kept), _PROBABILITIES)), r2
+        return replace(self, noise=np.sqrt(squared_error), quantiles=np.hstack(kept)), r2
+
+    def subset(self, genes: np.ndarray) -> "GeneModel":
+        """Return the model of some genes."""
+        by_gene = ["weights", "intercept", "low", "high", "factor", "noise"] + ["quantiles"] * (not self.counts)
+        return replace(self, **{name: getattr(self, name)[..., genes] for name in by_gene})
+
+    def location(self, features: np.ndarray) -> np.ndarray:
+        """Return the mean of each gene's modelled value, which the three methods below take."""
+        return self._log_mean(self._scores(features), slice(None))
+
+    def mean(self, location: np.ndarray) -> np.ndarray:
+        """Return the expected values."""
+        if not self.counts:
+            return location
+        # A gene seen in a few cells gets a tail so heavy that its mean could pass every count that it ever had.
+        return np.minimum(nb.mean_count(location, self.noise), np.expm1(self.high))
+
+    def draw(self, location: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Draw from the likelihood."""
+        if not self.counts:
+            return location + self.noise * rng.standard_normal(location.shape, dtype=np.float32)
+        theta = nb.INVERSE_DISPERSIONS[self.noise]
+        return rng.poisson(rng.gamma(theta, self.mean(location) / theta)).astype(np.float32)
+
+    def quantile(self, location: np.ndarray, probability: float) -> np.ndarray:
+        """Return the values that this share of held-out cells lay at or below."""
+        position = np.interp(probability, _PROBABILITIES, np.arange(len(_PROBABILITIES) - 0.0))
+        below = min(int(position), len(_PROBABILITIES) - 2)
+        calibrated = self.quantiles[below] + float(position - below) * (
+            self.quantiles[below + 1] - self.quantiles[below]
+        )
+        if self.counts:
+            return nb.quantile(location, self.noise, float(np.clip(calibrated, 1e-6, 1 - 1e-6)))
+        # Values at the floor, such as the zeros of log counts, tie: a bound just short of it would miss them all.
+        bound = location + calibrated
+        return np.where(bound - self.low < 1e-3 * self.noise, self.low, bound)
+
+    def _scores(self, features: np.ndarray) -> np.ndarray:
+        return (features - self.centre) @ self.basis
+
+    def _log_mean(self, scores: np.ndarray, genes: np.ndarray | slice) -> np.ndarray:
+        predicted = scores @ self.weights[:, genes]
+        predicted += self.intercept[genes]
+        np.clip(predicted, self.low[genes], self.high[genes], out=predicted)
+        predicted *= self.factor[genes]
+        return predicted
+
+
+def _slabs(n_cells: int, n_genes: int) -> Iterator[np.ndarray]:
+    width = int(np.clip(_SLAB_VALUES // n_cells, 1, 1024))
+    return (np.arange(start, min(start + width, n_genes)) for start in range(0, n_genes, width))

@@ -1,0 +1,39 @@
+"""Fill in panel genes that were not measured."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+_MOST_FACTORS = 128
+_RIDGE = 0.05
+
+
+@dataclass(frozen=True)
+class PanelCovariance:
+    """The covariance of the standardised panel genes, as factors plus a diagonal, so that it is never k × k."""
+
+    loadings: np.ndarray
+    residual: np.ndarray
+
+    @classmethod
+    def fit(cls, x: np.ndarray) -> "PanelCovariance":
+        """Factor the training cells."""
+        _, singular, directions = randomized_svd(x, min(_MOST_FACTORS, *x.shape), n_iter=2, random_state=0)
+        loadings = directions.T * singular / np.float32(len(x) ** 0.5)
+        return cls(loadings, np.maximum((x**2).mean(axis=0) - (loadings**2).sum(axis=1), 0) + _RIDGE)
+
+    def expect_missing(self, x: np.ndarray, missing: np.ndarray) -> np.ndarray:
+        """Return the expected values of the `missing` columns (a mask), given the others."""
+        return x[:, ~missing] @ (self._to_factors(~missing) @ self.loadings[missing].T)
+
+    def expect_each(self, x: np.ndarray) -> np.ndarray:
+        """Return the expected value of each column, given all the others."""
+        to_factors = self._to_factors(np.ones(x.shape[1], bool))
+        leverage = (to_factors * self.loadings).sum(axis=1)
+        return x - (x - x @ to_factors @ self.loadings.T) / (1 - leverage)
+
+    def _to_factors(self, known: np.ndarray) -> np.ndarray:
+        weighted = self.loadings[known].astype(np.float64) / self.residual[known, None]
+        precision = np.eye(weighted.shape[1]) + self.loadings[known].T @ weighted
+        return np.linalg.solve(precision, weighted.T).T.astype(np.float32)

@@ -1,0 +1,114 @@
+"""Work out which panels are allowed, or say why none is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from markermap._messages import listing
+from markermap.data import GroupTotals
+from markermap.screen._budget import Budget
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Limits on expression, in the units of the registered matrix."""
+
+    min_detection: float | None = None
+    max_expression: float | None = None
+    budget: float | None = None
+    limit_included: bool = True
+
+
+@dataclass(frozen=True)
+class Constraints:
+    """The forced genes, and the `allowed` ones (a mask) that compete for `n_free` places.
+
+    `prior` is each gene's log preference. With a budget, `reserve` is a set of free genes that fits it.
+    """
+
+    forced: np.ndarray
+    allowed: np.ndarray
+    n_free: int
+    prior: np.ndarray
+    budget: Budget | None
+    reserve: np.ndarray
+
+    def best_panel(self, order: np.ndarray, *, start: np.ndarray) -> np.ndarray:
+        """Return the free genes that come first in `order` as far as the budget allows, given some that fit it."""
+        return order[: self.n_free] if self.budget is None else self.budget.swap_towards(start, order)
+
+    def substitutes(self, panel: np.ndarray, gene: int) -> np.ndarray:
+        """Return the genes that could take the place of `gene` on `panel`."""
+        possible = self.allowed.copy()
+        possible[panel] = False
+        if (budget := self.budget) is not None:
+            over = budget.overrun(np.setdiff1d(panel, self.forced)) - budget.loads[:, gene]
+            possible &= (over[:, None] + budget.loads <= 0).all(axis=0)
+        return np.flatnonzero(possible)
+
+
+def build_constraints(
+    n_markers: int,
+    *,
+    forced: np.ndarray,
+    excluded: np.ndarray,
+    prior: np.ndarray,
+    varying: np.ndarray,
+    limits: Limits,
+    totals: GroupTotals,
+    genes: list[str],
+    groups: list[str],
+) -> Constraints:
+    """Combine the user's request with the data; raise an error that names what binds if it cannot be met."""
+    n_free = n_markers - len(forced)
+    free = np.ones(len(genes), bool)
+    free[forced] = False
+    allowed = free & varying & ~excluded
+    if allowed.sum() < n_free:
+        raise ValueError(
+            f"`n_markers={n_markers}`, but only {allowed.sum() + len(forced)} of the {len(genes)} genes are usable: "
+            f"{(free & ~varying).sum()} are constant in the training cells and {(varying & excluded).sum()} more "
+            "are excluded. Ask for fewer markers."
+        )
+
+    # Each limit as an upper bound on `sign * values`.
+    bounds = [
+        (name, limit, sign, statistic.max(axis=0))
+        for name, limit, sign, statistic in (
+            ("min_detection", limits.min_detection, -1, totals.detection),
+            ("max_expression", limits.max_expression, 1, totals.mean),
+        )
+        if limit is not None
+    ]
+    for name, limit, sign, values in bounds:
+        passes = sign * values <= sign * limit
+        breaking = forced[~passes[forced]]
+        if limits.limit_included and len(breaking):
+            worst = breaking[np.argmax(sign * values[breaking])]
+            raise ValueError(
+                f"`{name}={limit:g}` binds: the included {listing(genes[gene] for gene in breaking)} do not meet it; "
+                f"{genes[worst]!r} is at {values[worst]:.4g}, off by {abs(values[worst] - limit):.4g}. Relax the "
+                "limit, take them out of `include`, or exempt included genes with `limit_included=False`."
+            )
+        if (allowed & passes).sum() < n_free:
+            needed = sign * np.sort(sign * values[allowed])[n_free - 1]
+            raise ValueError(
+                f"`{name}={limit:g}` binds: it leaves {(allowed & passes).sum()} genes for {n_free} free places. "
+                f"Relax it by {abs(needed - limit):.4g}, to {needed:.6g}, or ask for fewer markers."
+            )
+        allowed = allowed & passes
+
+    if limits.budget is None:
+        return Constraints(forced, allowed, n_free, prior, None, np.empty(0, np.int64))
+    loads = totals.mean
+    budget = Budget(loads, limits.budget - loads[:, forced].sum(axis=1))
+    reserve = budget.lightest(np.flatnonzero(allowed), n_free)
+    if not budget.fits(reserve):
+        group = budget.overrun(reserve).argmax()
+        over = budget.overrun(reserve)[group]
+        share = f" The included genes make up {loads[group, forced].sum():.4g} of that." if len(forced) else ""
+        raise ValueError(
+            f"`budget={limits.budget:g}` binds: the lightest panel found sums to {limits.budget + over:.6g} in "
+            f"{groups[group]!r}, over by {over:.4g}.{share} Raise the budget, or ask for fewer markers."
+        )
+    return Constraints(forced, allowed, n_free, prior, budget, reserve)

@@ -1,0 +1,35 @@
+"""Order all genes by what they offer alone, so that only the best need be compared with each other."""
+
+import numpy as np
+
+from markermap.screen._features import ClassMoments
+
+_NEIGHBOURS = 3
+
+
+def contrast_scores(moments: ClassMoments) -> np.ndarray:
+    """Score each gene for each class against all cells, and against the classes most like it: contrasts × genes."""
+    _, means, variances = moments
+    pooled = moments.pooled_variance
+    products = means @ means.T
+    distances = np.diag(products)[:, None] + np.diag(products) - 2 * products
+    np.fill_diagonal(distances, np.inf)
+    nearest = np.argsort(distances, axis=1)[:, : min(_NEIGHBOURS, len(means) - 1)]
+    pairs = np.c_[np.repeat(np.arange(len(means)), nearest.shape[1]), nearest.ravel()]
+    a, b = np.unique(np.sort(pairs, axis=1), axis=0).T
+    against_all = means**2 / ((variances + pooled) / 2 + 0.05)
+    against_neighbour = (means[a] - means[b]) ** 2 / (0.4 * (variances[a] + variances[b]) + 0.2 * pooled + 0.1)
+    return np.vstack([against_all, against_neighbour])
+
+
+def best_in_turn(scores: np.ndarray, candidates: np.ndarray, n_genes: int) -> np.ndarray:
+    """Return the first `n_genes` candidates, each contrast taking its next best in turn."""
+    if len(candidates) <= n_genes:
+        return candidates
+    best_place = np.full(len(candidates), len(candidates))
+    for contrast in scores:
+        costs = -contrast[candidates]
+        top = np.argpartition(costs, n_genes)[:n_genes]
+        top = top[np.argsort(costs[top], kind="stable")]
+        best_place[top] = np.minimum(best_place[top], np.arange(n_genes))
+    return candidates[np.argsort(best_place, kind="stable")[:n_genes]]

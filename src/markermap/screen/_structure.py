@@ -1,0 +1,91 @@
+"""What the cells look like without labels: principal components and clusters."""
+
+import warnings
+from dataclasses import dataclass, replace
+
+import numpy as np
+from sklearn.cluster import KMeans
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.extmath import randomized_svd
+
+from markermap.screen._batches import batch_noise
+from markermap.screen._features import Features
+
+N_GENES = 2000
+N_COMPONENTS = 30
+N_CLUSTERS = 30
+_CELLS_PER_CLUSTER = 30
+_BATCH_ROUNDS = 3
+
+
+@dataclass(frozen=True)
+class Components:
+    """A linear map from some standardised genes to principal components whose variances sum to one."""
+
+    genes: np.ndarray
+    centre: np.ndarray
+    loadings: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        """Project cells, given as the standardised values of `genes`."""
+        return (x - self.centre) @ self.loadings
+
+
+@dataclass(frozen=True)
+class Structure:
+    """The components of the data as they are and with batch genes muted, the latter's scores, and clusters of those."""
+
+    observed: Components
+    batch_free: Components
+    scores: np.ndarray
+    clusters: np.ndarray
+
+
+def find_structure(features: Features, usable: np.ndarray, batches: np.ndarray | None, seed: int) -> Structure:
+    """Find components and clusters on the genes that vary together the most."""
+    genes = np.flatnonzero(usable)
+    if len(genes) > N_GENES:
+        shared = _shared_variance(features, np.random.default_rng(seed))
+        genes = np.sort(genes[np.argsort(-shared[genes], kind="stable")[:N_GENES]])
+    x = features.columns(genes)
+    centre = x.mean(axis=0)
+    x -= centre
+
+    loadings, scores = _principal_components(x, seed)
+    observed = Components(genes, centre, loadings)
+    if batches is None:
+        return Structure(observed, observed, scores, _cluster(scores, seed))
+
+    # Muting the batch genes mixes the batches in each cluster, which shows better which genes are batch genes.
+    clusters = np.zeros(len(x), np.int64)
+    for _ in range(_BATCH_ROUNDS):
+        volume = 1 / (1 + batch_noise(x, clusters, batches))
+        loadings, scores = _principal_components(x * volume, seed)
+        clusters = _cluster(scores, seed)
+    return Structure(observed, replace(observed, loadings=loadings * volume[:, None]), scores, clusters)
+
+
+def _shared_variance(features: Features, rng: np.random.Generator) -> np.ndarray:
+    """Return each gene's variance in the leading components of all genes, by subspace iteration."""
+    loadings = rng.standard_normal((features.shape[1], N_COMPONENTS), dtype=np.float32)
+    for _ in range(3):
+        scores = features.times(loadings)
+        loadings = features.transposed_times(np.linalg.qr(scores - scores.mean(axis=0))[0])
+    return (loadings**2).sum(axis=1)
+
+
+def _principal_components(x: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    _, singular, directions = randomized_svd(x, min(N_COMPONENTS, *x.shape), n_iter=4, random_state=seed)
+    kept = singular > 1e-4 * singular[0]
+    # Weighted by plain variance, the first few components would take the whole panel; by its root they do not.
+    loadings = directions[kept].T / np.sqrt(singular[kept] * singular[kept].sum() / len(x))
+    loadings = np.pad(loadings, [(0, 0), (0, N_COMPONENTS - kept.sum())])
+    return loadings, x @ loadings
+
+
+def _cluster(scores: np.ndarray, seed: int) -> np.ndarray:
+    n_clusters = int(np.clip(len(scores) // _CELLS_PER_CLUSTER, 2, N_CLUSTERS))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)  # fewer distinct cells than clusters
+        clusters = KMeans(n_clusters, n_init=1, random_state=seed).fit_predict(scores * scores.std(axis=0))
+    return np.unique(clusters, return_inverse=True)[1]

@@ -1,0 +1,148 @@
+"""Run training plans on scvi-tools' `Trainer`."""
+
+import logging
+import signal
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from copy import deepcopy
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.tuner import Tuner
+from scvi.train import Trainer
+
+from markermap._messages import listing
+from markermap.train._batches import Minibatches
+from markermap.train._plan import MarkerTrainingPlan
+
+_PLAN_OPTIONS = ("lr", "gate_lr", "weight_decay", "initial_temperature", "final_temperature")
+# Lightning's advice on things that are deliberate here.
+_IDLE_WARNINGS = (
+    ".*early_stopping was automatically disabled",
+    ".*is smaller than the logging interval",
+    ".*sync_dist=True",
+    ".*but have no logger configured",
+    ".*but have no `val_dataloader`",
+    ".*GPU available but not used",
+    ".*LeafSpec",
+    ".*weights_only",
+)
+
+
+class Runner:
+    """The user's hardware and trainer settings, applied to each stage in turn."""
+
+    def __init__(
+        self,
+        accelerator: str,
+        devices: int | list[int] | str,
+        plan_kwargs: dict[str, Any],
+        trainer_kwargs: dict[str, Any],
+    ) -> None:
+        if unknown := [name for name in plan_kwargs if name not in _PLAN_OPTIONS]:
+            raise ValueError(f"`plan_kwargs` takes {listing(_PLAN_OPTIONS)}, not {listing(unknown)}.")
+        self.plan_kwargs = plan_kwargs
+        # As in scvi-tools, "auto" means one device, and Apple's only on request.
+        if accelerator == "auto" and not torch.cuda.is_available():
+            accelerator = "cpu"
+        self._kwargs = {"accelerator": accelerator, "devices": 1 if devices == "auto" else devices, **trainer_kwargs}
+        self.show_progress: bool = trainer_kwargs.get("enable_progress_bar", True)
+        with _quiet():
+            self.trainer = self._new_trainer(1)
+        self.device: torch.device = self.trainer.strategy.root_device
+        self.n_processes: int = max(self.trainer.world_size, self.trainer.num_devices * self.trainer.num_nodes)
+
+    def gram(self, x: np.ndarray) -> np.ndarray:
+        """Return `x.T @ x`, computed on the accelerator if there is one."""
+        # Processes that are yet to be forked must not touch the accelerator.
+        if self.device.type == "cpu" or self.n_processes > 1:
+            return x.T @ x
+        tensor = torch.from_numpy(x).to(self.device)
+        return (tensor.T @ tensor).cpu().numpy()
+
+    def fit(
+        self, plan: MarkerTrainingPlan, train: Minibatches, validation: Minibatches | None, **defaults: Any
+    ) -> None:
+        """Train `plan`; `defaults` are trainer settings that the user's own override."""
+        plan.n_steps = plan.n_epochs * len(train)
+        with _quiet():
+            self.trainer = self._new_trainer(plan.n_epochs, **defaults)
+            with _interruptible(self.trainer):
+                self.trainer.fit(plan, train, validation)
+        if not all(parameter.isfinite().all() for parameter in plan.module.parameters()):
+            raise RuntimeError("Training diverged. Lower the learning rate with `plan_kwargs={'lr': ...}`.")
+        plan.module.eval()
+
+    def find_lr(self, plan: MarkerTrainingPlan, train: Minibatches, n_steps: int) -> float:
+        """Try rates up to `plan.lr` in linear steps, and return the one at which the loss fell fastest."""
+        plan, train = deepcopy(plan), deepcopy(train)
+        plan.final_temperature = plan.initial_temperature
+        with tempfile.TemporaryDirectory() as folder, _quiet():
+            trainer = Trainer(
+                accelerator=self._kwargs["accelerator"] if self.n_processes == 1 else "cpu",
+                devices=self._kwargs["devices"] if self.n_processes == 1 else 1,
+                logger=False,
+                enable_progress_bar=False,
+                max_epochs=-1,
+                default_root_dir=folder,
+            )
+            with _interruptible(trainer):
+                search = Tuner(trainer).lr_find(
+                    plan,
+                    train,
+                    max_lr=plan.lr,
+                    num_training=n_steps,
+                    mode="linear",
+                    early_stop_threshold=None,
+                    update_attr=False,
+                )
+            return (search and search.suggestion()) or plan.lr
+
+    def _new_trainer(self, n_epochs: int, **defaults: Any) -> Trainer:
+        kwargs = {
+            "logger": False,
+            "check_val_every_n_epoch": 1,
+            "early_stopping_monitor": "validation_loss",
+            "use_distributed_sampler": False,
+            **defaults,
+            **self._kwargs,
+        }
+        # The trainer appends to its list of callbacks, and a strategy object serves one trainer only.
+        kwargs["callbacks"] = list(kwargs.get("callbacks") or [])
+        kwargs["strategy"] = deepcopy(kwargs.get("strategy", "auto"))
+        return Trainer(max_epochs=n_epochs, **kwargs)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        for message in _IDLE_WARNINGS:
+            warnings.filterwarnings("ignore", message)
+        for logger in loggers:
+            logger.setLevel(max(logger.level, logging.WARNING))
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
+
+
+@contextmanager
+def _interruptible(trainer: Trainer) -> Iterator[None]:
+    """Keep Ctrl-C a `KeyboardInterrupt`: Lightning turns it into an exit, and ignores the key from then on."""
+    handler = signal.getsignal(signal.SIGINT)
+    try:
+        yield
+    except SystemExit as error:
+        if isinstance(error.__context__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
+    finally:
+        if trainer.interrupted and handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGINT, handler)
