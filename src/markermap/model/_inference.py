@@ -58,7 +58,7 @@ class InferenceMixin(PanelModel):
         cells, query = self._query(adata, layer, rescale)
         result = np.empty((cells.n_obs, len(classes)), np.float32) if soft else np.empty(cells.n_obs, np.int32)
         for block in query.blocks(_BLOCK_CELLS):
-            probabilities = class_probabilities(self.module, fit, block.x)
+            probabilities = query.adapt(block.x, class_probabilities(self.module, fit, block.x))
             result[block.rows] = probabilities if soft else probabilities.argmax(axis=1)
         if soft:
             return pd.DataFrame(result, index=cells.obs_names.copy(), columns=classes)

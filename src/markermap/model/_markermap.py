@@ -281,7 +281,7 @@ class MarkerMap(InferenceMixin, ExplanationMixin, SavingMixin):
         shuffle_set_split
             If false, split the cells in their order instead.
         batch_size
-            Cells in a step: 256, or the paper's 64.
+            Cells in a step: 128 to select (the paper's recipe: 64) and 256 to refit.
         max_cells
             The most training cells to hold in memory; only the largest classes are thinned. By default 20,000, more
             with over 200 classes and fewer for very wide rows.

@@ -9,7 +9,7 @@ import numpy as np
 from markermap._messages import listing, logger, warn
 from markermap.data import SCALES, ValueSummary, as_frame, iter_blocks, match_genes, summarize_values, to_dense
 from markermap.model._fit import Fit
-from markermap.readout import match_platform
+from markermap.readout import Discriminant, match_platform
 from markermap.screen import CAP, Scaler
 
 MOST_MISSING = 0.3
@@ -42,6 +42,7 @@ class Query:
         self.present = match.positions >= 0
         self._own_scaler: Scaler | None = None
         self._target = Scaler(np.zeros(0), np.zeros(0))
+        self._discriminant: Discriminant | None = None
         self._takes_log = fit.scale == "counts"
         self._report_missing(match.absent, "are not in the query (or are there twice)")
 
@@ -68,10 +69,14 @@ class Query:
         self._own_scaler = scaler[varying]
         profile = self._fit.profile
         profile = replace(profile, means=profile.means[:, self.present], variances=profile.variances[:, self.present])
-        self._target = Scaler(
-            *match_platform(
-                self._own_scaler(sample[:, varying]), profile, classify and (lambda x: classify(self._complete(x)))
-            )
+        on_measured = None if classify is None else lambda x: classify(self._complete(x))
+        mean, sd, self._discriminant = match_platform(self._own_scaler(sample[:, varying]), profile, on_measured)
+        self._target = Scaler(mean, sd)
+
+    def adapt(self, x: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        """Return the class probabilities of `x`, corrected for the platform if the query was rescaled."""
+        return (
+            probabilities if self._discriminant is None else self._discriminant.blend(x[:, self.present], probabilities)
         )
 
     def blocks(self, n_rows: int) -> Iterator[QueryBlock]:

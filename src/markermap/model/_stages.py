@@ -14,12 +14,27 @@ from markermap.module import KEYS, MarkerVAE, Selector
 from markermap.screen import N_COMPONENTS, Components, Constraints, Scaler, Shortlist
 from markermap.train import MarkerTrainingPlan, Minibatches, Runner
 
-BATCH_SIZE = 256
+
+@dataclass(frozen=True)
+class _Schedule:
+    """A stage runs `steps` steps, or `passes` passes over the cells if that is more."""
+
+    batch_size: int
+    steps: int
+    passes: int
+
+
+_SELECT, _REFIT = _Schedule(128, steps=300, passes=5), _Schedule(256, steps=400, passes=12)
+# The running mean lags the logit network, which therefore oscillates at the other networks' rate.
+_SELECT_RATES = {"lr": 5e-3, "gate_lr": 0.05, "logit_lr": 2e-4}
+_REFIT_RATES = {"lr": 1e-2, "weight_decay": 0.3}
+# Input noise keeps the networks from fitting chance. The refit's is in units of each gene's spread within types.
+_SELECT_NOISE, _REFIT_NOISE = 0.45, 0.7
+_ANCHOR = 2
+_PREFIX_SHARE = 0.2
 # An epoch has at least this many steps, or on small data its overhead would outweigh them.
 _EPOCH_STEPS = 50
 _VALIDATION_BATCH = 1024
-SELECT = {"steps": 300, "passes": 6, "noise": 0.45, "lr": 5e-3, "gate_lr": 0.05, "anchor": 1.0}
-REFIT = {"steps": 400, "passes": 10, "noise": 0.5, "lr": 1e-2, "weight_decay": 0.05, "prefix_share": 0.2}
 
 _PAPER_BATCH_SIZE = 64
 _PAPER_EPOCHS, _PAPER_LEAST_EPOCHS, _PAPER_PATIENCE = 100, 25, 3
@@ -38,7 +53,7 @@ def panel_network(settings: Settings, n_labels: int, n_batch: int, noise: Tensor
         n_latent=settings.n_latent,
         alpha=settings.alpha,
         input_noise=noise,
-        prefix_share=REFIT["prefix_share"],
+        prefix_share=_PREFIX_SHARE,
     )
 
 
@@ -87,12 +102,12 @@ class Stages:
         # The screen's ranking is a standing part of the logits: as a mere start, the running mean would forget it.
         prior = -np.log1p(2 * np.arange(len(free)) / k) + constraints.prior[free]
         selector = self._selector(prior, k, len(shortlist.forced))
-        noise = torch.from_numpy(np.sqrt(SELECT["noise"] ** 2 + shortlist.noise))
+        noise = torch.from_numpy(np.sqrt(_SELECT_NOISE**2 + shortlist.noise))
         module = self._gated_network(selector, N_COMPONENTS, noise)
-        train, validation = self._batches(np.r_[shortlist.forced, free], components)
+        train, validation = self._batches(np.r_[shortlist.forced, free], components, _SELECT)
         # Like a prior, the pull towards the screen's ranking weakens as the cells grow in number.
-        recipe = {"lr": SELECT["lr"], "gate_lr": SELECT["gate_lr"], "anchor": SELECT["anchor"] / train.n_cells}
-        plan = self._plan(module, self._n_epochs(train, SELECT), recipe)
+        recipe = _SELECT_RATES | {"anchor": _ANCHOR / train.n_cells}
+        plan = self._plan(module, self._n_epochs(train, _SELECT), recipe)
         self.runner.fit(plan, train, validation)
         self.history |= plan.history
         return free[selector.scores().detach().cpu().argsort(descending=True, stable=True).numpy()]
@@ -129,15 +144,14 @@ class Stages:
         scores, order = selector.scores().detach().cpu().sort(descending=True, stable=True)
         return free[order.numpy()], scores.numpy()
 
-    def refit(self, panel: np.ndarray, components: Components | None) -> MarkerVAE:
-        """Train a new network on the panel, in rank order."""
+    def refit(self, panel: np.ndarray, spread: np.ndarray, components: Components | None) -> MarkerVAE:
+        """Train a new network on the panel, in rank order; `spread` is each gene's deviation within types."""
         source = self.reference.source
         torch.manual_seed(self.seed)
-        noise = torch.tensor(REFIT["noise"])
+        noise = torch.from_numpy(_REFIT_NOISE * spread)
         module = panel_network(self.settings, len(source.classes), len(source.batch_names), noise)
-        train, validation = self._batches(panel, components)
-        recipe = {"lr": REFIT["lr"], "weight_decay": REFIT["weight_decay"]}
-        plan = self._plan(module, self._n_epochs(train, REFIT), recipe)
+        train, validation = self._batches(panel, components, _REFIT)
+        plan = self._plan(module, self._n_epochs(train, _REFIT), _REFIT_RATES)
         self.runner.fit(plan, train, validation)
         self.history |= {f"refit_{name}": table.add_prefix("refit_") for name, table in plan.history.items()}
         return module
@@ -170,8 +184,8 @@ class Stages:
     def _plan(self, module: MarkerVAE, n_epochs: int, recipe: dict[str, Any]) -> MarkerTrainingPlan:
         return MarkerTrainingPlan(module, n_epochs=n_epochs, seed=self.seed, **recipe | self.runner.plan_kwargs)
 
-    def _n_epochs(self, train: Minibatches, recipe: dict[str, Any]) -> int:
-        steps = max(recipe["steps"], recipe["passes"] * train.n_cells / BATCH_SIZE)
+    def _n_epochs(self, train: Minibatches, schedule: _Schedule) -> int:
+        steps = max(schedule.steps, schedule.passes * train.n_cells / schedule.batch_size)
         return self.max_epochs or max(round(steps / len(train)), 1)
 
     def _annotations(self, cells: Cells) -> dict[str, np.ndarray]:
@@ -186,7 +200,9 @@ class Stages:
             arrays[KEYS.BATCH] = batch_covariates(cells.batches, reference.batch_shares)
         return arrays
 
-    def _batches(self, genes: np.ndarray, components: Components | None) -> tuple[Minibatches, Minibatches | None]:
+    def _batches(
+        self, genes: np.ndarray, components: Components | None, schedule: _Schedule
+    ) -> tuple[Minibatches, Minibatches | None]:
         fetchers = []
         for cells in self._parts:
             arrays = self._annotations(cells) | {
@@ -195,7 +211,7 @@ class Stages:
             if components is not None:
                 arrays[KEYS.TARGETS] = components(self.reference.standardized(cells, components.genes))
             fetchers.append(_Rows(arrays))
-        return self._minibatches(fetchers, self.batch_size or BATCH_SIZE, least_batches=_EPOCH_STEPS)
+        return self._minibatches(fetchers, self.batch_size or schedule.batch_size, least_batches=_EPOCH_STEPS)
 
     def _minibatches(
         self, fetchers: list[Any], batch_size: int, *, least_batches: int

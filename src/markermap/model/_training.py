@@ -37,9 +37,12 @@ class Training:
         """Return the panel's network and everything fitted around it."""
         reference, constraints = self.reference, self._constraints
         panel, scores = self._choose_as_in_paper() if self.settings.recipe == "paper" else self._choose()
-        module = self.stages.refit(panel, self._components)
-
         x = reference.standardized(reference.train, panel)
+        types = (
+            reference.train.labels if self._structure is None or self.settings.alpha < 1 else self._structure.clusters
+        )
+        module = self.stages.refit(panel, np.sqrt(ClassMoments.of(x, types).pooled_variance), self._components)
+
         covariance = PanelCovariance.fit(x)
         offset = logit_offset(reference.train, len(reference.source.classes), self.settings.class_balance)
         validation = Validation(module, reference, panel, self._components, offset)

@@ -91,9 +91,9 @@ class RunningSelector(GlobalSelector):
         n_genes, width = len(self.prior), n_hidden if self.paper else _FAST_WIDTH
         self.offset = nn.Parameter(torch.zeros_like(self.prior), requires_grad=not self.paper)
         self.hidden = nn.Sequential(
-            hidden_layer(n_genes, width, normalize=self.paper),
+            hidden_layer(n_genes, width, paper=self.paper),
             nn.Dropout(0.5) if self.paper else nn.Identity(),
-            hidden_layer(width, width, normalize=self.paper),
+            hidden_layer(width, width, paper=self.paper),
         )
         self.output = nn.Linear(width, n_genes)
         if not self.paper:

@@ -77,22 +77,22 @@ class MarkerVAE(BaseModuleClass):
         self.alpha, self.prefix_share, self.selector = alpha, prefix_share, selector
         self.register_buffer("input_noise", input_noise, persistent=False)
         self.projection = nn.Linear(n_input if selector is None else selector.n_output, n_hidden)
-        self.encoder = nn.Sequential(activation(n_hidden, normalize=paper))
+        self.encoder = nn.Sequential(activation(n_hidden, paper=paper))
         if paper:
-            self.encoder.append(hidden_layer(n_hidden, n_hidden, normalize=True))
+            self.encoder.append(hidden_layer(n_hidden, n_hidden, paper=True))
         self.latent_mean = nn.Linear(n_hidden, n_latent)
 
         self.classifier = nn.Sequential() if n_labels else None
         if self.classifier is not None:
             if paper:
-                self.classifier.append(hidden_layer(n_latent, n_hidden, normalize=True))
+                self.classifier.append(hidden_layer(n_latent, n_hidden, paper=True))
             self.classifier.append(nn.Linear(n_hidden if paper else n_latent, n_labels))
 
         self.decodes = n_targets > 0
         if self.decodes:
             self.latent_log_variance = nn.Linear(n_hidden, n_latent)
             nn.init.constant_(self.latent_log_variance.bias, 0 if paper else -4)
-            self.decoder = hidden_layer(n_latent + n_batch, n_hidden, normalize=paper)
+            self.decoder = hidden_layer(n_latent + n_batch, n_hidden, paper=paper)
             self.output = nn.Linear(n_hidden, n_targets)
             self.output_log_variance = nn.Parameter(torch.zeros(n_targets)) if paper else None
 

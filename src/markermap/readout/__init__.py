@@ -3,6 +3,14 @@
 from markermap.readout._calibration import calibration_error, fit_temperature
 from markermap.readout._genes import GeneModel
 from markermap.readout._missing import PanelCovariance
-from markermap.readout._platform import ClassProfile, match_platform
+from markermap.readout._platform import ClassProfile, Discriminant, match_platform
 
-__all__ = ["ClassProfile", "GeneModel", "PanelCovariance", "calibration_error", "fit_temperature", "match_platform"]
+__all__ = [
+    "ClassProfile",
+    "Discriminant",
+    "GeneModel",
+    "PanelCovariance",
+    "calibration_error",
+    "fit_temperature",
+    "match_platform",
+]

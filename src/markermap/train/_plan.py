@@ -22,10 +22,10 @@ class MarkerTrainingPlan(TrainingPlan):
         The network.
     lr
         Learning rate of the networks.
-    gate_lr
-        Learning rate of the selector's free logits; `lr` if `None`.
+    gate_lr, logit_lr
+        Learning rates of the selector's free logits and of its logit network; `lr` if `None`.
     weight_decay
-        Decoupled weight decay of the networks.
+        Decoupled weight decay.
     anchor
         Weight of the penalty on how far the logits drift from their informed start.
     initial_temperature, final_temperature
@@ -46,6 +46,7 @@ class MarkerTrainingPlan(TrainingPlan):
         *,
         lr: float,
         gate_lr: float | None = None,
+        logit_lr: float | None = None,
         weight_decay: float = 0,
         anchor: float = 0,
         initial_temperature: float = 2,
@@ -55,7 +56,7 @@ class MarkerTrainingPlan(TrainingPlan):
         seed: int = 0,
     ) -> None:
         super().__init__(module, lr=lr, weight_decay=weight_decay)
-        self.gate_lr, self.anchor, self.decay_lr, self.seed = gate_lr, anchor, decay_lr, seed
+        self.gate_lr, self.logit_lr, self.anchor, self.decay_lr, self.seed = gate_lr, logit_lr, anchor, decay_lr, seed
         self.initial_temperature, self.final_temperature = initial_temperature, final_temperature
         self.n_epochs, self.n_steps = n_epochs, n_epochs
         parts = ["classification_loss"] * (module.classifier is not None)
@@ -76,11 +77,13 @@ class MarkerTrainingPlan(TrainingPlan):
 
     def configure_optimizers(self) -> Any:
         """Use AdamW; scvi-tools' default `eps` would damp the selector's small gradients."""
-        named = [(name, parameter) for name, parameter in self.module.named_parameters() if parameter.requires_grad]
-        groups: list[dict[str, Any]] = [{"params": [p for name, p in named if name != "selector.offset"]}]
-        if offsets := [p for name, p in named if name == "selector.offset"]:
-            groups.append({"params": offsets, "lr": self.gate_lr or self.lr, "weight_decay": 0})
-        fused = named[0][1].device.type in {"cpu", "cuda"}
+        by_rate: dict[float, list[Tensor]] = {}
+        for name, parameter in self.module.named_parameters():
+            rate = self.gate_lr if name == "selector.offset" else self.logit_lr if "selector" in name else None
+            if parameter.requires_grad:
+                by_rate.setdefault(rate or self.lr, []).append(parameter)
+        groups = [{"params": parameters, "lr": rate} for rate, parameters in by_rate.items()]
+        fused = self.module.projection.weight.device.type in {"cpu", "cuda"}
         optimizer = torch.optim.AdamW(groups, lr=self.lr, weight_decay=self.weight_decay, fused=fused)
         if not self.decay_lr:
             return optimizer
