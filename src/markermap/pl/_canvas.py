@@ -1,0 +1,185 @@
+"""Make the axes, fit the labels to them, and show or return them."""
+
+import sys
+from collections.abc import Callable, Sequence
+from math import ceil
+from typing import Any, TypeVar
+
+import matplotlib as mpl
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.cm import ScalarMappable
+from matplotlib.colorbar import Colorbar
+from matplotlib.figure import SubplotParams
+from matplotlib.transforms import ScaledTranslation, offset_copy
+
+from markermap.pl._style import em, literal, small
+
+T = TypeVar("T")
+
+# In ems: the height of a named row, and the room that `Canvas.key` takes.
+ROW, KEY_HEIGHT = 1.25, 5.5
+SMALLEST_FONT = 5
+# In ems. At 600 dots an inch, longer axes would near the size at which Matplotlib refuses to make an image.
+_LONGEST = 450
+_LINE_HEIGHT = 1.25
+_MARGINS = ("left", "right", "bottom", "top", "wspace")
+
+
+class Canvas:
+    """The axes of one plot: the user's, or a row of new ones of `size` ems each, in a figure that grows around them."""
+
+    def __init__(
+        self, ax: Axes | Sequence[Axes] | None, show: bool | None, size: tuple[float, float], n_axes: int = 1
+    ) -> None:
+        is_new, self._fitters = ax is None, list[Callable[[], None]]()
+        self._inches = np.minimum(size, _LONGEST) * em() / 72
+        if show is None:
+            # Nobody can have changed scanpy's setting without importing it.
+            show = is_new and ("scanpy" not in sys.modules or sys.modules["scanpy"].settings.autoshow)
+        self._show, self._key_indent = show, 0.0
+        if ax is None:
+            import matplotlib.pyplot as plt
+
+            ax = plt.subplots(1, n_axes, layout="none")[1]
+        self.axes: list[Axes] = list(np.ravel(np.array(ax, dtype=object)))
+        if len(self.axes) != n_axes or not all(isinstance(each, Axes) for each in self.axes):
+            wanted = "one Matplotlib Axes" if n_axes == 1 else f"{n_axes} axes, as from `plt.subplots(1, {n_axes})`"
+            raise ValueError(f"`ax` must be {wanted}. Or leave it out for a new figure.")
+        self.ax = self.axes[-1]
+        self._figure: Any = self.ax.figure.figure  # the root, if the axes are in a subfigure
+        self._is_alone = self._fills_a_plain_figure()
+        # Code that keeps clear of pyplot asks for a fitted figure by passing the axes of a `Figure()` without a size.
+        is_unsized = np.allclose(self._figure.get_size_inches(), mpl.rcParams["figure.figsize"])
+        self._may_resize = is_new or (self._is_alone and is_unsized and self._figure.canvas.manager is None)
+        if self._may_resize:
+            self._figure.set_size_inches(*self._inches / self.ax.get_position().size)
+        for each in self.axes:
+            each.grid(False)
+            each.set_axisbelow(True)
+            each.spines[["top", "right"]].set_visible(False)
+            each.tick_params(labelsize=small())
+
+    def room(self) -> np.ndarray:
+        """Return the width and height of the axes in points."""
+        return self.ax.bbox.size * 72 / self._figure.dpi
+
+    def pitch(self) -> np.ndarray:
+        """Return the width and height of one data unit in points."""
+        return self.room() / np.abs(self.ax.viewLim.size)
+
+    def fit(self, fitter: Callable[[], None]) -> None:
+        """Call a function that sizes something to the axes: now, and again if the layout changes their size."""
+        fitter()
+        self._fitters.append(fitter)
+
+    def name_ticks(self, axis: Axis, names: Sequence[object]) -> None:
+        """Name the positions 0, 1, ... once the limits are set. Crowded names shrink, and then some are left out."""
+        is_x = axis is self.ax.xaxis
+
+        def fitter() -> None:
+            largest = self.pitch()[0 if is_x else 1] / _LINE_HEIGHT
+            step = ceil(SMALLEST_FONT / largest)
+            axis.set_ticks(range(0, len(names), step), [literal(name) for name in names[::step]])
+            axis.set_tick_params(labelsize=min(small(), largest * step), labelrotation=90 * is_x, length=0)
+
+        self.fit(fitter)
+
+    def name_groups(self, first_rows: Sequence[int], names: Sequence[object]) -> None:
+        """Name runs of rows to the right of the axes, as many as have room. Keys that follow keep clear of them."""
+        edge = offset_copy(self.ax.get_yaxis_transform(), self._figure, x=0.4 * em(), units="points")
+        texts = [
+            self.ax.text(1, row, literal(name), transform=edge, fontsize=small(), va="center_baseline")
+            for row, name in zip(first_rows, names, strict=True)
+        ]
+        self._key_indent = max(text.get_window_extent().width for text in texts) / self._figure.dpi
+
+        def fitter() -> None:
+            free, height = 0.0, _LINE_HEIGHT * small() / self.pitch()[1]
+            for row, text in zip(first_rows, texts, strict=True):
+                text.set_visible(row >= free)
+                free = row + height if row >= free else free
+
+        self.fit(fitter)
+
+    def legend(self, handles: Sequence[Any], names: Sequence[object], title: str | None = None) -> None:
+        """Put a legend to the right, in as many columns as keep it within the height of the axes."""
+        corner = offset_copy(self.ax.transAxes, self._figure, x=em(), units="points")
+
+        def fitter() -> None:
+            n_rows = max(int(self.room()[1] / (1.5 * small())) - (title is not None), 1)
+            legend = self.ax.legend(
+                handles,
+                [" "] * len(names),
+                ncols=ceil(len(names) / n_rows),
+                title=None if title is None else literal(title),
+                loc="upper left",
+                bbox_to_anchor=(1, 1),
+                bbox_transform=corner,
+                alignment="left",
+                frameon=False,
+                fontsize=small(),
+                title_fontsize=small(),
+                numpoints=1,
+                borderpad=0,
+                borderaxespad=0,
+                labelspacing=0.4,
+                handlelength=1.8,
+                handletextpad=0.4,
+                columnspacing=0.8,
+            )
+            # Set afterwards, because Matplotlib before 3.10 drops the entries whose names start with an underscore.
+            for text, name in zip(legend.get_texts(), names, strict=True):
+                text.set_text(literal(name))
+
+        self.fit(fitter)
+
+    def key(self, title: str, place: int = 0) -> Axes:
+        """Return a small strip for a scale, to the right of the axes; `place` counts from the top."""
+        on_axes: Any = self.ax.transAxes  # any transform will do, though Matplotlib's stubs ask for an affine one
+        corner = self._figure.dpi_scale_trans + ScaledTranslation(1, 1, on_axes)
+        bounds = np.array([1.8, -3.6 - KEY_HEIGHT * place, 7, 1]) * em() / 72 + (self._key_indent, 0, 0, 0)
+        strip = self.ax.inset_axes(tuple(bounds), transform=corner)
+        strip.set_title(title, fontsize=small(), pad=4)
+        strip.tick_params(labelsize=small(), length=2)
+        strip.grid(False)
+        return strip
+
+    def colorbar(self, colored: ScalarMappable, title: str, **options: Any) -> Colorbar:
+        """Put a colour scale to the right of the axes."""
+        bar = self._figure.colorbar(colored, cax=self.key(title), orientation="horizontal", **options)
+        bar.outline.set_linewidth(0.4)
+        return bar
+
+    def finish(self, result: T) -> T | None:
+        """Lay the figure out. Then show it, or else return `result`."""
+        figure = self._figure
+        if self._may_resize:
+            # Start with room to spare, and take back what the labels leave of it.
+            figure.set_size_inches(figure.get_tightbbox().size + 2 * len(self.axes))
+        if self._may_resize or (self._is_alone and figure.get_layout_engine() is None):
+            figure.set_layout_engine("constrained", w_pad=0.08, h_pad=0.08, wspace=0, hspace=0)
+        if self._may_resize:
+            figure.get_layout_engine().execute(figure)
+            spare = (self.room() / 72 - self._inches) * figure.axes[0].get_gridspec().get_geometry()[::-1]
+            figure.set_size_inches(figure.get_size_inches() - spare)
+        elif figure.get_layout_engine() is not None and self._fitters:
+            figure.get_layout_engine().execute(figure)
+            for fitter in self._fitters:
+                fitter()
+        if not self._show:
+            return result
+        import matplotlib.pyplot as plt
+
+        plt.show()
+        return None
+
+    def _fills_a_plain_figure(self) -> bool:
+        """Tell whether the figure holds only these axes, within the default margins."""
+        figure, default = self._figure, SubplotParams()
+        return (
+            set(figure.axes) == set(self.axes)
+            and all(each.figure is figure and each.get_subplotspec() is not None for each in self.axes)
+            and all(getattr(figure.subplotpars, name) == getattr(default, name) for name in _MARGINS)
+        )

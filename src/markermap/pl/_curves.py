@@ -1,0 +1,230 @@
+"""Performance against panel size and against label noise."""
+
+from itertools import cycle
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
+
+from markermap._messages import listing
+from markermap.pl._canvas import Canvas
+from markermap.pl._style import LIGHT_GREY, literal, palette, small
+
+_SIZE = (34, 25)
+_SIZE_LABEL = "Genes on the panel"
+_RUN_COLUMNS = ["method", "n_markers", "repeat", "label_noise", "noise_in", "classifier"]
+_METRICS = {
+    "accuracy": "Accuracy",
+    "macro_f1": "Macro F1",
+    "weighted_f1": "Weighted F1",
+    "average_misclassification": "Average misclassification",
+    "structure_r2": "Structure R²",
+    "seconds": "Selection time (s)",
+}
+_CLASSIFIERS = {"forest": "Random forest", "knn": "Nearest neighbours"}
+_EXPERIMENTS = {"selector": "noise in selection only", "both": "noise in selection and classifier"}
+_MARKERS = "osD^vPX<>*hp"
+_MOST_MARKED_SIZES = 30
+
+
+def size_curve(
+    table: pd.DataFrame,
+    *,
+    metric: str | None = None,
+    classifier: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot performance against the size of the panel.
+
+    A benchmark gives a line for each method: the mean and standard deviation over its repeats, set slightly
+    apart so that the bars do not hide each other. Failed runs are left out, and counted in the legend.
+
+    Parameters
+    ----------
+    table
+        From :func:`markermap.tl.benchmark` or :meth:`markermap.model.MarkerMap.get_size_curve`. Of a benchmark with
+        several noise levels, the runs without noise are drawn.
+    metric
+        The column to plot. By default `"accuracy"` for a benchmark, and every column of a model's curve.
+    classifier
+        For a benchmark, `"forest"` or `"knn"`. By default the forest, unless the table has only the other.
+    ax, show
+        As in :func:`dotplot`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> mm.pl.size_curve(model.get_size_curve())
+    >>> table = mm.tl.benchmark(adata, ["markermap", "wilcoxon"], labels_key="cell_type", n_markers=[10, 25, 50])
+    >>> mm.pl.size_curve(table, metric="macro_f1")
+    """
+    if isinstance(table, pd.DataFrame) and table.index.name == "n_markers" and "method" not in table:
+        if classifier is not None:
+            raise ValueError("A model's size curve comes from its own classifier. Leave `classifier` out.")
+        return _prefix_curve(table if metric is None else table[[_metric(table, metric)]], ax, show)
+    runs, title = _runs(table, classifier)
+    if (runs["noise_in"] == "none").any():
+        runs = runs[runs["noise_in"] == "none"]
+    elif len(runs[["label_noise", "noise_in"]].drop_duplicates()) == 1:
+        title += f", {100 * runs['label_noise'].iloc[0]:g}% {_EXPERIMENTS[runs['noise_in'].iloc[0]]}"
+    else:
+        raise ValueError("Every run has label noise. Keep the rows of one `label_noise` and one `noise_in`.")
+
+    canvas = _compare(runs, runs["n_markers"], metric or "accuracy", "log", ax, show)
+    canvas.ax.set(title=title, xlabel=_SIZE_LABEL)
+    return canvas.finish(canvas.ax)
+
+
+def noise_curve(
+    table: pd.DataFrame,
+    *,
+    noise_in: Literal["selector", "both"] = "selector",
+    n_markers: int | None = None,
+    metric: str = "accuracy",
+    classifier: str | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot performance against the share of training labels that were redrawn, as :func:`size_curve` does for size.
+
+    Parameters
+    ----------
+    table
+        From :func:`markermap.tl.benchmark` with `label_noise`.
+    noise_in
+        The experiment: `"selector"` if the classifier learnt from the true labels, or `"both"`. Either curve starts
+        at the runs without noise.
+    n_markers
+        The panel size to plot, if the table has several.
+    metric
+        The column to plot.
+    classifier, ax, show
+        As in :func:`size_curve`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> table = mm.tl.benchmark(adata, ["markermap", "smash"], labels_key="cell_type", label_noise=[0, 0.2, 0.5])
+    >>> mm.pl.noise_curve(table, noise_in="both")
+    """
+    if noise_in not in _EXPERIMENTS:
+        raise ValueError(f"`noise_in` must be one of {listing(_EXPERIMENTS)}, not {noise_in!r}.")
+    runs, title = _runs(table, classifier)
+    runs = _keep(runs[runs["noise_in"].isin(["none", noise_in])], "n_markers", n_markers)
+    if not (runs["noise_in"] == noise_in).any():
+        raise ValueError(f"No run has `noise_in={noise_in!r}`. Run `mm.tl.benchmark` with `label_noise=[0, 0.2, 0.5]`.")
+
+    canvas = _compare(runs, 100 * runs["label_noise"], metric, "linear", ax, show)
+    title += f", {runs['n_markers'].iloc[0]} genes,\n{_EXPERIMENTS[noise_in]}"
+    canvas.ax.set(title=title, xlabel="Training labels redrawn (%)")
+    return canvas.finish(canvas.ax)
+
+
+def _runs(table: pd.DataFrame, classifier: str | None) -> tuple[pd.DataFrame, str]:
+    """Return one classifier's rows of a benchmark, and its name for a title."""
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(f"Expected a table, such as that of `mm.tl.benchmark`, got {type(table).__name__}.")
+    if absent := [name for name in _RUN_COLUMNS if name not in table]:
+        raise ValueError(f"The table lacks the columns {listing(absent)}. Pass the result of `mm.tl.benchmark`.")
+    if table.empty:
+        raise ValueError("The table has no rows. Check how it was filtered.")
+    if classifier is None and (table["classifier"] == "forest").any():
+        classifier = "forest"
+    runs = _keep(table.reset_index(drop=True), "classifier", classifier)
+    name = runs["classifier"].iloc[0]
+    return runs, _CLASSIFIERS.get(name, literal(name))
+
+
+def _keep(runs: pd.DataFrame, column: str, value: Any) -> pd.DataFrame:
+    """Return the rows with `value`, which may be left out if all have the same."""
+    choices = runs[column].unique().tolist()
+    if value is None and len(choices) <= 1:
+        return runs
+    if value not in choices:
+        raise ValueError(f"`{column}` must be one of those in the table, {choices}, not {value!r}.")
+    return runs[runs[column] == value]
+
+
+def _metric(table: pd.DataFrame, metric: str) -> str:
+    choices = [name for name in table.select_dtypes("number") if name not in _RUN_COLUMNS]
+    if metric not in choices:
+        raise ValueError(f"`metric` must be one of {listing(choices)}, not {metric!r}.")
+    return metric
+
+
+def _compare(runs: pd.DataFrame, x: pd.Series, metric: str, scale: str, ax: Axes | None, show: bool | None) -> Canvas:
+    """Draw each method's mean and deviation at each value of `x`."""
+    failed = runs.get("error", pd.Series(index=runs.index)).notna()
+    if failed.all():
+        raise ValueError(f"Every run failed, the first with: {runs['error'].iloc[0]}")
+    scores, methods = runs[_metric(runs, metric)].astype(float).mask(failed), runs["method"].unique()
+
+    canvas = Canvas(ax, show, _SIZE)
+    ax, handles, names, has_spread = canvas.ax, [], [], False
+    ax.set(xscale=scale, ylabel=_METRICS.get(metric, literal(metric)))
+    _tick_at(canvas, np.unique(x))
+    spacing = min(2.5, 18 / len(methods)) if x.nunique() > 1 else 0.6 * canvas.room()[0] / max(len(methods), 6)
+    for place, (method, color, marker) in enumerate(zip(methods, palette(len(methods)), cycle(_MARKERS))):
+        own = runs["method"] == method
+        summary = scores[own].groupby(x[own]).agg(["mean", "std"])
+        drawn = ax.errorbar(
+            summary.index, summary["mean"], summary["std"], color=color, marker=marker, markersize=4.5, elinewidth=0.9
+        )
+        shifted = offset_copy(ax.transData, ax.figure.figure, spacing * (place - (len(methods) - 1) / 2), 0, "points")
+        for artist in drawn.get_children():
+            artist.set_transform(shifted)
+        n_failed = failed[own].sum()
+        handles.append(drawn.lines[0])
+        names.append(f"{method} ({n_failed} of {own.sum()} runs failed)" if n_failed else method)
+        has_spread |= summary["std"].notna().any()
+    ax.grid(axis="y", color=LIGHT_GREY, linewidth=0.5)
+    canvas.legend(handles, names, "Mean ± s.d. of repeats" if has_spread else None)
+    return canvas
+
+
+def _tick_at(canvas: Canvas, values: np.ndarray) -> None:
+    """Span the values that were tried, and tick those that are far enough apart to be read."""
+    axis = canvas.ax.xaxis
+    scale = axis.get_transform()
+    places = scale.transform(values.astype(float))
+    margin = 0.06 * np.ptp(places) or 0.1
+    canvas.ax.set_xlim(*scale.inverted().transform(np.array([places[0] - margin, places[-1] + margin])))
+    canvas.ax.minorticks_off()
+
+    def fitter() -> None:
+        points = places * canvas.room()[0] / (np.ptp(places) + 2 * margin)
+        kept = [0]
+        for index in range(1, len(values)):
+            if points[index] - points[kept[-1]] > 0.7 * small() * (len(f"{values[index]:g}") + 1):
+                kept.append(index)
+        axis.set_ticks(values[kept], [f"{value:g}" for value in values[kept]])
+
+    canvas.fit(fitter)
+
+
+def _prefix_curve(curve: pd.DataFrame, ax: Axes | None, show: bool | None) -> Axes | None:
+    if curve.isna().all(axis=None):
+        raise ValueError("The curve has no scores, as there were no validation cells. Train with `train_size` below 1.")
+    canvas, names = Canvas(ax, show, _SIZE), [_METRICS.get(name, name) for name in curve]
+    ax, marker = canvas.ax, "o" if len(curve) <= _MOST_MARKED_SIZES else ""
+    lines = [
+        ax.plot(curve.index, scores.to_numpy(), color=color, marker=marker, markersize=3.5)[0]
+        for (_, scores), color in zip(curve.items(), palette(len(names)), strict=True)
+    ]
+    ax.set(title="Validation cells", xlabel=f"{_SIZE_LABEL}, in rank order")
+    ax.set_ylabel("Score" if len(names) > 1 else literal(names[0]))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
+    ax.grid(axis="y", color=LIGHT_GREY, linewidth=0.5)
+    if len(names) > 1:
+        canvas.legend(lines, names)
+    return canvas.finish(ax)

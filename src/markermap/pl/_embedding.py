@@ -1,0 +1,97 @@
+"""Cells as all genes see them, and as the panel does."""
+
+from collections.abc import Iterable, Sequence
+from typing import Literal
+
+import numpy as np
+from anndata import AnnData
+from matplotlib.axes import Axes
+
+from markermap import metrics
+from markermap.data import Data, summarize_values
+from markermap.pl._canvas import Canvas
+from markermap.pl._cells import SIZE, check_varies, draw_cells, fit_pca, sample_note
+from markermap.pl._source import Source, log1p
+
+_N_COMPONENTS, _N_NEIGHBORS = 30, 15
+_AXIS_NAMES = {"umap": "UMAP", "pca": "PC"}
+
+
+def embedding(
+    adata: Data,
+    genes: Iterable[str] | None = None,
+    *,
+    basis: Literal["umap", "pca"] = "umap",
+    labels_key: str | None = None,
+    layer: str | None = None,
+    key: str = "markermap",
+    modality: str | None = None,
+    max_cells: int = 5000,
+    ax: Sequence[Axes] | None = None,
+    show: bool | None = None,
+) -> list[Axes] | None:
+    """Plot an embedding of the cells from all genes beside one from the panel alone.
+
+    Both start from 30 principal components, and the title gives :func:`markermap.metrics.neighbor_overlap` between
+    those. Counts are taken as `log1p` on both sides, without dividing by a cell's total, which an assay of the panel
+    would not know. The embeddings are computed afresh, the same each time, and are not stored.
+
+    Parameters
+    ----------
+    adata, genes
+        As in :func:`dotplot`.
+    basis
+        `"umap"` for :func:`scanpy.tl.umap`, whose first use is slow because it is compiled, or `"pca"` for the
+        first two components.
+    labels_key, layer, key, modality
+        As in :func:`dotplot`. Labels are optional.
+    max_cells
+        Use a sample of this many cells if there are more, or of fewer if they have very many genes. Only the
+        largest types are thinned.
+    ax
+        Two axes to draw on.
+    show
+        As in :func:`dotplot`.
+
+    Returns
+    -------
+    The axes of all genes and of the panel, unless the figure is shown.
+
+    Examples
+    --------
+    >>> mm.tl.select_markers(adata, 50, labels_key="cell_type")
+    >>> mm.pl.embedding(adata)
+    """
+    if basis not in _AXIS_NAMES:
+        raise ValueError(f"`basis` must be 'umap' or 'pca', not {basis!r}.")
+    source = Source(adata, key, modality, labels_key, layer)
+    panel = source.panel(genes)
+    rows, (values,) = source.sample([source.matrix], max_cells, keep_rare=True)
+    if summarize_values(values).scale == "counts":
+        values = log1p(values)
+    measured = values[:, panel]
+    check_varies(measured, "the panel")
+    components = [fit_pca(each, _N_COMPONENTS).transform(each) for each in (values, measured)]
+    n_neighbors = min(_N_NEIGHBORS, len(rows) // 2)
+    overlap = metrics.neighbor_overlap(*components, n_neighbors=n_neighbors)
+    titles = [
+        f"All {values.shape[1]:,} genes\n{sample_note(source, rows)}",
+        f"Panel of {len(panel):,} genes\n{overlap:.0%} of {n_neighbors} nearest neighbours kept",
+    ]
+    points = components if basis == "pca" else [_umap(each, n_neighbors) for each in components]
+
+    canvas = Canvas(ax, show, SIZE, 2)
+    draw_cells(canvas, source, source.labels.codes[rows], dict(zip(titles, points, strict=True)))
+    for each in canvas.axes:
+        each.set(xlabel=f"{_AXIS_NAMES[basis]}1", ylabel=f"{_AXIS_NAMES[basis]}2", xticks=[], yticks=[])
+    return canvas.finish(canvas.axes)
+
+
+def _umap(components: np.ndarray, n_neighbors: int) -> np.ndarray:
+    import scanpy as sc
+
+    cells = AnnData(components)
+    # An exact search is quick on a sample, and needs no compiling.
+    sc.pp.neighbors(cells, n_neighbors=n_neighbors, use_rep="X", transformer="sklearn")
+    sc.tl.umap(cells)
+    return cells.obsm["X_umap"]

@@ -1,0 +1,180 @@
+"""The panel's expression in each cell type, as a dot plot or a heat map."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgba_array
+
+from markermap.data import Data
+from markermap.pl._canvas import KEY_HEIGHT, ROW, Canvas
+from markermap.pl._source import Source
+from markermap.pl._style import LIGHT_GREY, em
+
+# A notebook or a page shrinks a wide figure until it cannot be read, but scrolls a tall one.
+_MOST_GENES_ACROSS = 64
+_COLOR_TITLE = "Mean expression,\nscaled for each gene"
+_KEY_SHARES = np.array([0.25, 0.5, 0.75, 1])
+
+
+def dotplot(
+    adata: Data,
+    genes: Iterable[str] | None = None,
+    *,
+    labels_key: str | None = None,
+    layer: str | None = None,
+    key: str = "markermap",
+    modality: str | None = None,
+    swap_axes: bool | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot each panel gene in each cell type as a dot.
+
+    A dot's area is the share of the type's cells with a value above zero. Its colour is the type's mean, scaled from 0
+    in the gene's lowest type to 1 in its highest. Genes are grouped by that highest type, whose colour runs along
+    them, and keep the panel's order within a group.
+
+    Parameters
+    ----------
+    adata
+        Cells by genes, in any storage. It is not changed.
+    genes
+        Gene names or Ensembl ids; by default the panel stored under `key`. Those that are not in the data are named
+        in a warning and left out.
+    labels_key
+        The column of `obs` with cell types; by default the one that the stored panel was chosen with. Their colours
+        come from `uns[f"{labels_key}_colors"]` if it is there.
+    layer
+        The layer to read, or `"X"`; by default the one that the stored panel was chosen on.
+    key
+        The `key_added` of the stored panel, from any method.
+    modality
+        The modality of a MuData; by default the one that holds the panel.
+    swap_axes
+        Put the genes in rows and the types in columns. By default only for more than 64 genes.
+    ax
+        The axes to draw on. By default a new figure is sized to fit every label, as is a bare
+        :class:`matplotlib.figure.Figure` of the default size. On axes too small for them, names shrink and then
+        some are left out. A figure that holds nothing else and has no layout gets a constrained one.
+    show
+        Show the figure instead of returning the axes. By default as `scanpy.settings.autoshow`, and never with `ax`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> mm.tl.select_markers(adata, 30, labels_key="cell_type")
+    >>> mm.pl.dotplot(adata)
+    >>> mm.pl.dotplot(adata, ["CD3E", "MS4A1", "LYZ"], show=False).figure.savefig("markers.pdf")
+    """
+    grid = _Grid(Source(adata, key, modality, labels_key, layer), genes, swap_axes, ax, show, n_keys=2)
+    canvas, shares = grid.canvas, grid.detection.ravel()
+    rows, columns = np.indices(grid.means.shape).reshape(2, -1)
+    dots = canvas.ax.scatter(columns, rows, c=grid.means.ravel(), cmap="Reds", vmin=0, vmax=1, edgecolors="0.35")
+    grid.label(LIGHT_GREY)
+    canvas.colorbar(dots, _COLOR_TITLE, ticks=[0, 0.5, 1], format="{x:g}")
+    scale = canvas.key(f"Cells {'above zero' if grid.is_centred else 'expressing'} (%)", place=1)
+    examples = scale.scatter(_KEY_SHARES, np.zeros_like(_KEY_SHARES), color="0.45", linewidths=0, clip_on=False)
+    scale.set_xticks(_KEY_SHARES, [f"{100 * share:.0f}" for share in _KEY_SHARES])
+    scale.set(xlim=(0.125, 1.125), yticks=[], frame_on=False)
+    scale.tick_params(length=0)
+
+    def size_dots() -> None:
+        largest = (0.9 * min(*canvas.pitch(), ROW * em())) ** 2
+        dots.set_sizes(largest * shares)
+        dots.set_linewidth(largest**0.5 / 45)
+        examples.set_sizes(largest * _KEY_SHARES)
+
+    canvas.fit(size_dots)
+    return canvas.finish(canvas.ax)
+
+
+def heatmap(
+    adata: Data,
+    genes: Iterable[str] | None = None,
+    *,
+    labels_key: str | None = None,
+    layer: str | None = None,
+    key: str = "markermap",
+    modality: str | None = None,
+    swap_axes: bool | None = None,
+    ax: Axes | None = None,
+    show: bool | None = None,
+) -> Axes | None:
+    """Plot each panel gene's mean in each cell type as a heat map, scaled and ordered as in :func:`dotplot`.
+
+    Parameters
+    ----------
+    adata, genes, labels_key, layer, key, modality, swap_axes, ax, show
+        As in :func:`dotplot`.
+
+    Returns
+    -------
+    The axes, unless the figure is shown.
+
+    Examples
+    --------
+    >>> mm.tl.select_markers(adata, 30, method="wilcoxon", labels_key="cell_type", key_added="wilcoxon")
+    >>> mm.pl.heatmap(adata, key="wilcoxon")
+    """
+    grid = _Grid(Source(adata, key, modality, labels_key, layer), genes, swap_axes, ax, show, n_keys=1)
+    canvas = grid.canvas
+    image = canvas.ax.imshow(
+        grid.means, cmap="viridis", vmin=0, vmax=1, aspect="auto", origin="upper", interpolation="nearest"
+    )
+    grid.label("white")
+    canvas.colorbar(image, _COLOR_TITLE, ticks=[0, 0.5, 1], format="{x:g}")
+    return canvas.finish(canvas.ax)
+
+
+class _Grid:
+    """Types by genes, or the transpose, as they are drawn."""
+
+    def __init__(
+        self,
+        source: Source,
+        genes: Iterable[str] | None,
+        swap_axes: bool | None,
+        ax: Axes | None,
+        show: bool | None,
+        n_keys: int,
+    ) -> None:
+        panel, totals = source.panel(genes), source.totals()
+        panel = panel[np.argsort(totals.mean[:, panel].argmax(axis=0), kind="stable")]
+        means, detection = totals.mean[:, panel], totals.detection[:, panel]
+        spans, self.is_centred = np.ptp(means, axis=0), means.min() < 0
+        scaled = (means - means.min(axis=0)) / np.where(spans > 0, spans, 1)
+
+        self._swapped = len(panel) > _MOST_GENES_ACROSS if swap_axes is None else swap_axes
+        self._genes, self._types = list(source.var.index[panel]), source.labels.classes
+        self._marked, self._colors = means.argmax(axis=0), to_rgba_array(source.colors(self._types))
+        self.means, self.detection = (scaled.T, detection.T) if self._swapped else (scaled, detection)
+        height, width = ROW * (np.array(self.means.shape) + 0.6)
+        self.canvas = Canvas(ax, show, (width, max(height, n_keys * KEY_HEIGHT)))
+
+    def label(self, line_color: str) -> None:
+        """Name the rows and columns, run the types' colours along both, and rule off each type's genes."""
+        canvas, ax = self.canvas, self.canvas.ax
+        sides: list[tuple[Sequence[object], np.ndarray]] = [
+            (self._genes, self._colors[self._marked]),
+            (self._types, self._colors),
+        ]
+        (x_names, x_colors), (y_names, y_colors) = sides[::-1] if self._swapped else sides
+        right, bottom = len(x_names) - 0.5, len(y_names) - 0.5
+        # A strip and its gap take 0.75 em, however wide a row or a column is.
+        share = np.minimum(0.75 * em() / canvas.room(), 0.4)
+        dx, dy = share / (1 - share) * (len(x_names), len(y_names))
+        ax.pcolormesh([-0.5 - dx, -0.5 - 0.3 * dx], np.arange(-0.5, bottom + 1), y_colors[:, None])
+        ax.pcolormesh(np.arange(-0.5, right + 1), [bottom + 0.3 * dy, bottom + dy], x_colors[None])
+        rule, end = (ax.hlines, right) if self._swapped else (ax.vlines, bottom)
+        marked, firsts = np.unique(self._marked, return_index=True)
+        rule(firsts[1:] - 0.5, -0.5, end, color=line_color, linewidth=0.6)
+        ax.set(xlim=(-0.5 - dx, right), ylim=(bottom + dy, -0.5), frame_on=False)
+        canvas.name_ticks(ax.xaxis, x_names)
+        canvas.name_ticks(ax.yaxis, y_names)
+        ax.tick_params(labeltop=len(y_names) > _MOST_GENES_ACROSS)
+        if self._swapped:
+            canvas.name_groups(firsts.tolist(), [self._types[code] for code in marked])
