@@ -24,7 +24,7 @@ def encode_labels(column: pd.Series, unlabeled_category: Any = None) -> Labels:
         if not str(name).strip()
         or (unlabeled_category is not None and (name == unlabeled_category or str(name) == str(unlabeled_category)))
     ]
-    values = values.remove_categories(unlabeled).remove_unused_categories()
+    values = values.set_categories(values.categories.drop(unlabeled)).remove_unused_categories()
     n_classes, n_labelled = len(values.categories), int(values.notna().sum())
     numeric = pd.api.types.is_numeric_dtype(column.dtype) and not pd.api.types.is_bool_dtype(column.dtype)
     fractional = numeric and bool((np.asarray(values.categories, dtype=float) % 1 != 0).any())
