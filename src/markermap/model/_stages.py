@@ -12,7 +12,7 @@ from markermap.model._reference import Cells, Reference, batch_covariates
 from markermap.model._settings import Settings
 from markermap.module import KEYS, MarkerVAE, Selector
 from markermap.screen import N_COMPONENTS, Components, Constraints, Scaler, Shortlist
-from markermap.train import MarkerTrainingPlan, Minibatches, Runner
+from markermap.train import LateEarlyStopping, MarkerTrainingPlan, Minibatches, Runner
 
 
 @dataclass(frozen=True)
@@ -125,6 +125,8 @@ class Stages:
         n_epochs = self.max_epochs or _PAPER_EPOCHS
         recipe = {
             "lr": 1e-3 if self.settings.alpha == 0 else 1e-4,
+            # Only the two baselines have free logits. At the networks' rate they would hardly move from chance.
+            "gate_lr": 1e-2,
             "initial_temperature": _PAPER_TEMPERATURE,
             "final_temperature": _PAPER_TEMPERATURE * _PAPER_COOLING**n_epochs,
             "decay_lr": False,
@@ -132,14 +134,8 @@ class Stages:
         plan = self._plan(module, n_epochs, recipe)
         if "lr" not in self.runner.plan_kwargs:
             plan.lr = self.runner.find_lr(plan, train, min(_PAPER_RATE_STEPS, max(n_epochs * len(train), 20)))
-        self.runner.fit(
-            plan,
-            train,
-            validation,
-            early_stopping=validation is not None,
-            early_stopping_patience=_PAPER_PATIENCE,
-            early_stopping_warmup_epochs=_PAPER_LEAST_EPOCHS - _PAPER_PATIENCE - 1,
-        )
+        stop = None if validation is None else LateEarlyStopping(_PAPER_LEAST_EPOCHS, _PAPER_PATIENCE)
+        self.runner.fit(plan, train, validation, stop)
         self.history |= plan.history
         scores, order = selector.scores().detach().cpu().sort(descending=True, stable=True)
         return free[order.numpy()], scores.numpy()

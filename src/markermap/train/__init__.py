@@ -3,5 +3,6 @@
 from markermap.train._batches import Minibatches
 from markermap.train._plan import MarkerTrainingPlan
 from markermap.train._runner import Runner
+from markermap.train._stopping import LateEarlyStopping
 
-__all__ = ["MarkerTrainingPlan", "Minibatches", "Runner"]
+__all__ = ["LateEarlyStopping", "MarkerTrainingPlan", "Minibatches", "Runner"]

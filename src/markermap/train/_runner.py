@@ -1,17 +1,20 @@
 """Run training plans on scvi-tools' `Trainer`."""
 
+import io
 import logging
 import signal
+import sys
 import tempfile
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr
 from copy import deepcopy
 from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch import Callback
 from lightning.pytorch.tuner import Tuner
 from scvi.train import Trainer
 
@@ -65,12 +68,12 @@ class Runner:
         return (tensor.T @ tensor).cpu().numpy()
 
     def fit(
-        self, plan: MarkerTrainingPlan, train: Minibatches, validation: Minibatches | None, **defaults: Any
+        self, plan: MarkerTrainingPlan, train: Minibatches, validation: Minibatches | None, stop: Callback | None = None
     ) -> None:
-        """Train `plan`; `defaults` are trainer settings that the user's own override."""
+        """Train `plan`; `stop` ends it early, unless the user has set `early_stopping` either way."""
         plan.n_steps = plan.n_epochs * len(train)
         with _quiet():
-            self.trainer = self._new_trainer(plan.n_epochs, **defaults)
+            self.trainer = self._new_trainer(plan.n_epochs, None if "early_stopping" in self._kwargs else stop)
             with _interruptible(self.trainer):
                 self.trainer.fit(plan, train, validation)
         if not all(parameter.isfinite().all() for parameter in plan.module.parameters()):
@@ -90,7 +93,8 @@ class Runner:
                 max_epochs=-1,
                 default_root_dir=folder,
             )
-            with _interruptible(trainer):
+            # The finder's progress bar has no switch.
+            with _interruptible(trainer), redirect_stderr(sys.stderr if self.show_progress else io.StringIO()):
                 search = Tuner(trainer).lr_find(
                     plan,
                     train,
@@ -102,17 +106,16 @@ class Runner:
                 )
             return (search and search.suggestion()) or plan.lr
 
-    def _new_trainer(self, n_epochs: int, **defaults: Any) -> Trainer:
+    def _new_trainer(self, n_epochs: int, stop: Callback | None = None) -> Trainer:
         kwargs = {
             "logger": False,
             "check_val_every_n_epoch": 1,
             "early_stopping_monitor": "validation_loss",
             "use_distributed_sampler": False,
-            **defaults,
             **self._kwargs,
         }
         # The trainer appends to its list of callbacks, and a strategy object serves one trainer only.
-        kwargs["callbacks"] = list(kwargs.get("callbacks") or [])
+        kwargs["callbacks"] = [*(kwargs.get("callbacks") or []), *([stop] if stop else [])]
         kwargs["strategy"] = deepcopy(kwargs.get("strategy", "auto"))
         return Trainer(max_epochs=n_epochs, **kwargs)
 
