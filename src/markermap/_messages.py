@@ -3,7 +3,8 @@
 import logging
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from types import FrameType
 from typing import TypeVar
@@ -27,6 +28,19 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, UserWarning, stacklevel=level)
+
+
+@contextmanager
+def only_warnings_from(*names: str) -> Iterator[None]:
+    """Silence other packages' chatter for a while."""
+    levels = {other: other.level for other in map(logging.getLogger, names)}
+    for other, level in levels.items():
+        other.setLevel(max(level, logging.WARNING))
+    try:
+        yield
+    finally:
+        for other, level in levels.items():
+            other.setLevel(level)
 
 
 def listing(names: Iterable[object], most: int = 10) -> str:

@@ -9,6 +9,7 @@ from typing import Any, Literal, Self
 import pandas as pd
 
 from markermap import __version__
+from markermap._messages import only_warnings_from
 from markermap.data import Data
 from markermap.model._base import PanelModel
 from markermap.model._fit import Fit, from_plain, to_plain
@@ -112,7 +113,8 @@ class SavingMixin(PanelModel):
         file = folder / f"{prefix or ''}model.pt"
         if file.is_file():
             try:
-                registry = cls.load_registry(str(folder), prefix)
+                with only_warnings_from("scvi"):  # it would announce a local file as "already downloaded"
+                    registry = cls.load_registry(str(folder), prefix)
             except Exception as error:
                 raise ValueError(
                     f"{file} cannot be read ({type(error).__name__}). It is damaged, or not a saved model; copy it again."
@@ -122,7 +124,8 @@ class SavingMixin(PanelModel):
             raise FileNotFoundError(f"There is no {file.name} in {dir_path}. Give the folder that `save` wrote.")
         if adata is None and file.is_file() and not any(folder.glob(f"{prefix or ''}[am]data.h5*")):
             adata = False
-        model = super().load(str(folder), adata, accelerator, device, prefix, **kwargs)
+        with only_warnings_from("scvi"):
+            model = super().load(str(folder), adata, accelerator, device, prefix, **kwargs)
         plain = vars(model).pop("fit_")
         model._fit = plain and from_plain(Fit, plain)
         model.history_ = model.history_ and {

@@ -24,13 +24,13 @@ class _Schedule:
     passes: int
 
 
-_SELECT, _REFIT = _Schedule(128, steps=300, passes=5), _Schedule(256, steps=400, passes=12)
+_REFIT = _Schedule(256, steps=400, passes=12)
 # The running mean lags the logit network, which therefore oscillates at the other networks' rate.
 _SELECT_RATES = {"lr": 5e-3, "gate_lr": 0.05, "logit_lr": 2e-4}
 _REFIT_RATES = {"lr": 1e-2, "weight_decay": 0.3}
 # Input noise keeps the networks from fitting chance. The refit's is in units of each gene's spread within types.
 _SELECT_NOISE, _REFIT_NOISE = 0.45, 0.7
-_ANCHOR = 2
+_HEAD_START = 3
 _PREFIX_SHARE = 0.2
 # An epoch has at least this many steps, or on small data its overhead would outweigh them.
 _EPOCH_STEPS = 50
@@ -101,13 +101,16 @@ class Stages:
         k, free = constraints.n_free, shortlist.free
         # The screen's ranking is a standing part of the logits: as a mere start, the running mean would forget it.
         prior = -np.log1p(2 * np.arange(len(free)) / k) + constraints.prior[free]
-        selector = self._selector(prior, k, len(shortlist.forced))
+        selector = self._selector(prior, k, len(shortlist.forced), _HEAD_START * shortlist.nonlinear)
+        # In a small panel each gene shows its worth clearly, so the gate gets longer, and more freedom to overrule.
+        size = k + len(shortlist.forced)
+        schedule, anchor = _Schedule(128, steps=int(np.clip(12_000 / size, 300, 600)), passes=5), min(size / 20, 3)
         noise = torch.from_numpy(np.sqrt(_SELECT_NOISE**2 + shortlist.noise))
         module = self._gated_network(selector, N_COMPONENTS, noise)
-        train, validation = self._batches(np.r_[shortlist.forced, free], components, _SELECT)
+        train, validation = self._batches(np.r_[shortlist.forced, free], components, schedule)
         # Like a prior, the pull towards the screen's ranking weakens as the cells grow in number.
-        recipe = _SELECT_RATES | {"anchor": _ANCHOR / train.n_cells}
-        plan = self._plan(module, self._n_epochs(train, _SELECT), recipe)
+        recipe = _SELECT_RATES | {"anchor": anchor / train.n_cells}
+        plan = self._plan(module, self._n_epochs(train, schedule), recipe)
         self.runner.fit(plan, train, validation)
         self.history |= plan.history
         return free[selector.scores().detach().cpu().argsort(descending=True, stable=True).numpy()]
@@ -156,11 +159,14 @@ class Stages:
     def _parts(self) -> list[Cells]:
         return [self.reference.train, self.reference.validation]
 
-    def _selector(self, prior: np.ndarray, k: int, n_forced: int) -> Selector:
+    def _selector(self, prior: np.ndarray, k: int, n_forced: int, head_start: np.ndarray | None = None) -> Selector:
         torch.manual_seed(self.seed)
         logits = torch.as_tensor(prior, dtype=torch.float32)
+        bonus = None if head_start is None else torch.as_tensor(head_start, dtype=torch.float32)
         paper = self.settings.recipe == "paper"
-        return self.selector_cls(logits, k, n_forced=n_forced, paper=paper, n_hidden=self.settings.n_hidden)
+        return self.selector_cls(
+            logits, k, n_forced=n_forced, paper=paper, n_hidden=self.settings.n_hidden, head_start=bonus
+        )
 
     def _gated_network(self, selector: Selector, n_targets: int, noise: Tensor | None) -> MarkerVAE:
         settings, source = self.settings, self.reference.source

@@ -16,18 +16,31 @@ _FAST_WIDTH = 32
 class Selector(nn.Module, ABC):
     """Pass on the first `n_forced` columns, and `k` of those after them, whose logits start at `prior`.
 
-    `paper` asks for the paper's relaxation and networks rather than the fast ones.
+    `paper` asks for the paper's relaxation and networks rather than the fast ones. `head_start` is added to the logits
+    that subsets are drawn from, and fades out halfway through training: it lets the networks learn what a gene is
+    good for, but the gene must then earn its place.
     """
 
     prior: Tensor
+    head_start: Tensor
     offset: nn.Parameter
 
-    def __init__(self, prior: Tensor, k: int, *, n_forced: int = 0, paper: bool = False, n_hidden: int = 128) -> None:
+    def __init__(
+        self,
+        prior: Tensor,
+        k: int,
+        *,
+        n_forced: int = 0,
+        paper: bool = False,
+        n_hidden: int = 128,
+        head_start: Tensor | None = None,
+    ) -> None:
         super().__init__()
         self.register_buffer("prior", prior)
+        self.register_buffer("head_start", torch.zeros_like(prior) if head_start is None else head_start)
         self.k, self.n_forced, self.paper = k, n_forced, paper
         self.n_output = n_forced + len(prior)
-        self.temperature = 1.0
+        self.temperature, self.progress = 1.0, 0.0
         # Set for distributed training: the mean of a tensor over all processes.
         self.average: Callable[[Tensor], Tensor] | None = None
         self._build(n_hidden)
@@ -76,6 +89,7 @@ class GlobalSelector(Selector):
         logits = self.scores()
         if not self.training:
             return x * torch.zeros_like(logits).scatter_(0, logits.topk(self.k).indices, 1)
+        logits = logits.add(self.head_start, alpha=min(max(3 - 6 * self.progress, 0), 1))
         if self.paper:
             return x * relaxed_top_k(logits + gumbel_like(logits), self.k, self.temperature)
         # A subset for each cell gives a gradient as steady as that of many batches.

@@ -23,15 +23,20 @@ _POOL = 1000
 _MOST_FORCED = 512
 # How dearly a search under a budget holds expression; the best of these searches is kept.
 _PRICES = (0.1, 0.4, 1.6)
-CLUSTER_SHARE = 0.5
+# How much of the unsupervised merit comes from telling clusters apart, rather than from explaining components.
+_CLUSTER_SHARE = 0.5
 
 
 class Shortlist(NamedTuple):
-    """The forced genes that the gate sees, the free genes best first, and the batch noise of both in that order."""
+    """The forced genes that the gate sees, the free genes best first, and the batch noise of both in that order.
+
+    `nonlinear` marks the free genes that are there for a pattern which no comparison of means can see.
+    """
 
     forced: np.ndarray
     free: np.ndarray
     noise: np.ndarray
+    nonlinear: np.ndarray
 
 
 @dataclass
@@ -81,7 +86,7 @@ class Screen:
         spare = [column for column in dict.fromkeys(chain(*rivals)) if column is not None and column not in panel]
         free = np.array(list(dict.fromkeys([*pool[panel], *nonlinear, *pool[spare[:n_spare]]])), np.int64)
         noise = self._batch_noise(self.features.columns(np.r_[self._forced, free]))
-        return Shortlist(self._forced, free, noise)
+        return Shortlist(self._forced, free, noise, np.isin(free, nonlinear))
 
     def rank(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Order the panel, forced genes first, so that every prefix is good; score each gene by the loss it removes."""
@@ -107,6 +112,8 @@ class Screen:
         return [codes for codes in (self.labels, clusters) if codes is not None]
 
     def _batch_noise(self, x: np.ndarray) -> np.ndarray:
+        if self.labels is None and self.structure is not None:
+            return batch_noise(x, self.structure.matched, self.batches)
         return batch_noise(x, self._groupings()[0], self.batches)
 
     def _pool(self) -> np.ndarray:
@@ -144,9 +151,9 @@ class Screen:
         if self.structure is not None:
             signal = self.structure.scores.T @ x / len(x)
             moments = ClassMoments.of(x, self.structure.clusters)
-            main.append((Regression(covariance, signal, noise, 1), self.alpha * (1 - CLUSTER_SHARE)))
+            main.append((Regression(covariance, signal, noise, 1), self.alpha * (1 - _CLUSTER_SHARE)))
             if len(moments.sizes) > 1:
-                main.append((Confusion(covariance, moments, noise, 0), self.alpha * CLUSTER_SHARE))
+                main.append((Confusion(covariance, moments, noise, 0), self.alpha * _CLUSTER_SHARE))
             other.append((Regression(covariance, signal, noise, 1), self.alpha))
         return Search(main, preference), Search(other, preference)
 

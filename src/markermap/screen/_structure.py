@@ -8,14 +8,13 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import randomized_svd
 
-from markermap.screen._batches import batch_noise
+from markermap.screen._batches import batch_noise, match_across_batches
 from markermap.screen._features import Features
 
 N_GENES = 2000
 N_COMPONENTS = 30
 N_CLUSTERS = 30
 _CELLS_PER_CLUSTER = 30
-_BATCH_ROUNDS = 3
 
 
 @dataclass(frozen=True)
@@ -33,12 +32,16 @@ class Components:
 
 @dataclass(frozen=True)
 class Structure:
-    """The components of the data as they are and with batch genes muted, the latter's scores, and clusters of those."""
+    """The components of the data as they are and with batch genes muted, the latter's scores, and clusters of those.
+
+    `matched` groups like cells across batches, with -1 for a cell that has no like in another batch.
+    """
 
     observed: Components
     batch_free: Components
     scores: np.ndarray
     clusters: np.ndarray
+    matched: np.ndarray
 
 
 def find_structure(features: Features, usable: np.ndarray, batches: np.ndarray | None, seed: int) -> Structure:
@@ -54,15 +57,17 @@ def find_structure(features: Features, usable: np.ndarray, batches: np.ndarray |
     loadings, scores = _principal_components(x, seed)
     observed = Components(genes, centre, loadings)
     if batches is None:
-        return Structure(observed, observed, scores, _cluster(scores, seed))
-
-    # Muting the batch genes mixes the batches in each cluster, which shows better which genes are batch genes.
-    clusters = np.zeros(len(x), np.int64)
-    for _ in range(_BATCH_ROUNDS):
-        volume = 1 / (1 + batch_noise(x, clusters, batches))
-        loadings, scores = _principal_components(x * volume, seed)
         clusters = _cluster(scores, seed)
-    return Structure(observed, replace(observed, loadings=loadings * volume[:, None]), scores, clusters)
+        return Structure(observed, observed, scores, clusters, clusters)
+
+    matched = np.full(len(x), -1)
+    cells, halfway = match_across_batches(scores, batches, np.random.default_rng(seed))
+    if len(cells) >= 2:
+        matched[cells] = _cluster(halfway, seed)
+    volume = 1 / (1 + batch_noise(x, matched, batches))
+    loadings, scores = _principal_components(x * volume, seed)
+    batch_free = replace(observed, loadings=loadings * volume[:, None])
+    return Structure(observed, batch_free, scores, _cluster(scores, seed), matched)
 
 
 def _shared_variance(features: Features, rng: np.random.Generator) -> np.ndarray:

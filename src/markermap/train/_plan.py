@@ -111,7 +111,7 @@ class MarkerTrainingPlan(TrainingPlan):
         selector = self.module.selector
         if selector is None:
             return self._step(batch, "train")
-        done = min(self.global_step / max(self.n_steps - 1, 1), 1)
+        selector.progress = done = min(self.global_step / max(self.n_steps - 1, 1), 1)
         selector.temperature = self.initial_temperature * (self.final_temperature / self.initial_temperature) ** done
         loss = self._step(batch, "train")
         return loss + self.anchor * selector.drift() if self.anchor else loss

@@ -1,7 +1,6 @@
 """Run training plans on scvi-tools' `Trainer`."""
 
 import io
-import logging
 import signal
 import sys
 import tempfile
@@ -18,7 +17,7 @@ from lightning.pytorch import Callback
 from lightning.pytorch.tuner import Tuner
 from scvi.train import Trainer
 
-from markermap._messages import listing
+from markermap._messages import listing, only_warnings_from
 from markermap.train._batches import Minibatches
 from markermap.train._plan import MarkerTrainingPlan
 
@@ -122,18 +121,10 @@ class Runner:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    loggers = [logging.getLogger(name) for name in ("lightning.pytorch", "lightning.fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), only_warnings_from("lightning.pytorch", "lightning.fabric"):
         for message in _IDLE_WARNINGS:
             warnings.filterwarnings("ignore", message)
-        for logger in loggers:
-            logger.setLevel(max(logger.level, logging.WARNING))
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+        yield
 
 
 @contextmanager

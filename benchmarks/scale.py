@@ -1,0 +1,152 @@
+"""Time and peak memory at atlas scale: `python benchmarks/scale.py [SECTION ...]`, on an idle machine.
+
+Each job runs in its own process. The simulated files, about 6 GB, are kept in `.work/`.
+"""
+
+import multiprocessing
+import resource
+import sys
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import anndata as ad
+import h5py
+import numpy as np
+import pandas as pd
+from _common import WORK, publish, run_sections
+from scipy import sparse
+
+import markermap as mm
+from markermap.datasets._simulate import count_blocks, draw_genes
+
+RARE_CELLS = 50
+
+
+def in_process(function, *args, **kwargs):
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args, **kwargs).result()
+
+
+def write_atlas(path, n_cells, n_genes, n_types, genes_per_cell, rare):
+    """Write counts sorted by type; with `rare`, the last type has 50 cells."""
+    rng = np.random.default_rng(0)
+    genes = draw_genes(n_genes, n_types, rng, genes_per_cell=genes_per_cell)
+    codes = np.sort(rng.integers(n_types - rare, size=n_cells))
+    if rare:
+        codes[-RARE_CELLS:] = n_types - 1
+    empty = sparse.csr_matrix((0, n_genes), dtype=np.float32)
+    empty.indptr = empty.indptr.astype(np.int64)
+    draft = path.with_suffix(".part")
+    ad.AnnData(obs=genes.obs(codes), var=genes.var()).write_h5ad(draft)
+    with h5py.File(draft, "a") as file:
+        ad.io.write_elem(file, "X", empty, dataset_kwargs={"chunks": (1 << 18,)})
+        matrix = ad.io.sparse_dataset(file["X"], should_cache_indptr=False)
+        for block in count_blocks(genes, codes, rng):
+            matrix.append(block)
+    draft.rename(path)
+
+
+def atlas(n_cells, n_genes=20_000, n_types=40, genes_per_cell=500, rare=True):
+    path = WORK / f"atlas-{n_cells}-{n_genes}-{n_types}.h5ad"
+    if not path.exists():
+        in_process(write_atlas, path, n_cells, n_genes, n_types, genes_per_cell, rare)
+    return path
+
+
+def peak_gigabytes():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+
+
+def bare_read(path):
+    start = time.perf_counter()
+    with h5py.File(path) as file:
+        for array in (file["X/data"], file["X/indices"]):
+            for first in range(0, len(array), 1 << 22):
+                array[first : first + (1 << 22)]
+    return time.perf_counter() - start
+
+
+def trained(adata, n_markers, labels_key="cell_type", **options):
+    """Return a model and the seconds from set-up to the end of training."""
+    import scvi
+
+    scvi.settings.seed, cls = 0, mm.model.MarkerMap
+    start = time.perf_counter()
+    cls.setup_anndata(adata, labels_key=labels_key, batch_key=options.pop("batch_key", None))
+    model = cls(adata, n_markers, **options)
+    model.train(enable_progress_bar=False)
+    return model, time.perf_counter() - start
+
+
+def job(path, n_markers, backed="r", **options):
+    adata = ad.read_h5ad(path, backed=backed)
+    _, seconds = trained(adata, n_markers, **options)
+    marked, types = set(adata.var["marker_of"][adata.var["markermap_selected"]].dropna()), adata.obs["cell_type"]
+    rare = types.iloc[-1] if (types == types.iloc[-1]).sum() == RARE_CELLS else None
+    return {
+        "seconds": f"{seconds:.0f}",
+        "bare read, s": f"{bare_read(path):.1f}",
+        "peak GB": f"{peak_gigabytes():.2f}",
+        "types with a marker": f"{len(marked)} of {types.nunique()}",
+        "type of 50 cells": None if rare is None else "marked" if rare in marked else "missed",
+    }
+
+
+def scale():
+    wide = atlas(40_000, 31_000, 20, genes_per_cell=1500, rare=False)
+    jobs = {
+        "40,000 × 31,000 in memory, unsupervised, k = 50": (wide, 50, {"backed": None, "labels_key": None}),
+        "1,000,000 × 20,000 backed, joint, k = 100": (atlas(1_000_000), 100, {}),
+        "100,000 × 20,000 backed, joint, k = 100": (atlas(100_000), 100, {}),
+        "the same, k = 50": (atlas(100_000), 50, {}),
+        "the same, k = 500": (atlas(100_000), 500, {}),
+        "the same, 10 classes, k = 300": (atlas(100_000, n_types=10, rare=False), 300, {}),
+        "the same, 300 classes, k = 300": (atlas(100_000, n_types=300, rare=False), 300, {}),
+    }
+    rows = {}
+    for name, (path, n_markers, options) in jobs.items():
+        rows[name] = in_process(job, path, n_markers, **options)
+        print(name, rows[name], flush=True)
+    publish("scale", pd.DataFrame(rows).T.rename_axis("job"))
+
+
+def inference():
+    model, _ = trained(mm.datasets.simulate(5000, 2000, 20), 50)
+    query = mm.datasets.simulate(5000, 2000, 20)[:, model.get_markers().index].copy()
+    query = ad.AnnData(sparse.vstack([query.X] * 200), var=query.var)
+    calls = {
+        "`predict`": lambda: len(model.predict(query)),
+        "`predict(rescale=True)`": lambda: len(model.predict(query, rescale=True)),
+        "`impute`, 2,000 genes": lambda: len(model.impute(query[:50_000])),
+    }
+    rates = {}
+    for name, call in calls.items():
+        start = time.perf_counter()
+        rates[name] = f"{round(call() / (time.perf_counter() - start), -3):,.0f}"
+    publish("inference", pd.DataFrame({"cells a second": rates}).rename_axis("call"))
+
+
+def constraints():
+    adata = mm.datasets.simulate(5000, 10_000, 20, genes_per_cell=1000)
+    adata.obs["donor"] = np.arange(adata.n_obs) % 4
+    trained(adata, 100)
+    load, genes = adata.uns["markermap"]["load"]["values"].max(), adata.var_names
+    limits = {"min_detection": 0.05, "max_expression": 10, "budget": load / 2, "limit_included": False}
+    lists = {"include": genes[:20], "exclude": genes[-500:], "prior": dict.fromkeys(genes[20:120], 0.5)}
+    requests = {
+        "none": {},
+        "all lists and limits": lists | limits,
+        "and `batch_key`": lists | limits | {"batch_key": "donor"},
+    }
+    times = pd.DataFrame(
+        [{name: trained(adata, 100, **options)[1] for name, options in requests.items()} for _ in range(3)]
+    )
+    table = {
+        "seconds": times.median().map("{:.1f}".format),
+        "added": (times.median() / times["none"].median() - 1).map("{:.0%}".format),
+    }
+    publish("constraints", pd.DataFrame(table).rename_axis("constraints"))
+
+
+if __name__ == "__main__":
+    run_sections(scale, inference, constraints)

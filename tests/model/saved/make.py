@@ -1,0 +1,36 @@
+"""Add a saved model for later releases to open: `python make.py NAME [log]`. Never remake an existing one."""
+
+import json
+import sys
+from pathlib import Path
+
+import numpy as np
+import scvi
+
+import markermap as mm
+
+folder = Path(__file__).parent / sys.argv[1]
+adata = mm.datasets.simulate(300, 16, 3, markers_per_type=2)
+adata.obs["donor"] = np.arange(300) % 2
+if "log" in sys.argv[2:]:
+    adata.X = adata.X.log1p()
+scvi.settings.seed = 0
+mm.model.MarkerMap.setup_anndata(adata, labels_key="cell_type", batch_key="donor")
+model = mm.model.MarkerMap(adata, 4, include=["gene0"], budget=100, n_hidden=8, n_latent=3)
+model.train()
+model.save(folder)
+
+query = adata[:5, model.get_markers().index].copy()
+del query.obs["donor"]
+imputed = model.impute(query, interval=0.9)
+arrays = {
+    "query": query.X.toarray(),
+    "probabilities": model.predict(query, soft=True),
+    "latent": model.get_latent_representation(query),
+    "imputed": imputed.X,
+    "upper": imputed.layers["upper"],
+    "curve": model.get_size_curve(),
+}
+expected = {"panel": query.var_names.tolist(), "labels": model.predict(query).tolist()}
+expected |= {key: np.asarray(values, float).round(6).tolist() for key, values in arrays.items()}
+(folder / "expected.json").write_text(json.dumps(expected) + "\n")
