@@ -1,0 +1,43 @@
+"""`markermap demo`."""
+
+import click
+
+from markermap.cli._console import say
+from markermap.cli._options import Command, Options, destination, option, section
+from markermap.cli._outputs import Outputs
+from markermap.cli._select import select
+
+# Names that nobody else's files are likely to have, since each run replaces them.
+_FIGURE, _REPORT = "markermap_demo.png", "markermap_demo.html"
+_ARGUMENTS = [".", "--out", ".", "--labels", "bulk_labels", "-k", "20"]
+
+
+@click.command(cls=Command, short_help="Choose a panel for blood cells that come with scanpy.")
+@section(
+    "Output",
+    option("--out", type=destination, default="markermap_demo", metavar="DIR", help="The folder to write to."),
+)
+def demo(options: Options) -> None:
+    """Choose 20 genes for 700 blood cells from 10x Genomics that come with scanpy, and score them on held-out cells.
+
+    Writes a figure and a report, which replace those of an earlier demo. Nothing is downloaded.
+    """
+    outputs = Outputs(options.out, [_FIGURE, _REPORT], [], force=True)
+    settings = Options(**select.make_context("select", list(_ARGUMENTS)).params)
+    say("Loading 700 blood cells (scanpy's pbmc68k_reduced, from 10x Genomics).")
+
+    import scanpy as sc
+
+    from markermap import pl
+    from markermap.cli._design import design_panel
+    from markermap.cli._figures import draw
+    from markermap.cli._inputs import Wishes
+    from markermap.cli._report import write_selection
+
+    adata = sc.datasets.pbmc68k_reduced().raw.to_adata()
+    design = design_panel(adata, Wishes(), settings)
+    with outputs.staged() as draft:
+        draw(pl.dotplot, adata).savefig(draft / _FIGURE, dpi=150)
+        write_selection(draft / _REPORT, "pbmc68k_reduced (10x Genomics, through scanpy)", adata, design, settings)
+    click.echo(design.summary())
+    click.echo(f"Wrote {_FIGURE} and {_REPORT} in {click.format_filename(options.out)}")

@@ -1,0 +1,96 @@
+"""`markermap impute`."""
+
+from pathlib import Path
+
+import click
+
+from markermap.cli._options import (
+    ACCELERATOR,
+    DATA_OPTIONS,
+    FORCE,
+    Command,
+    GeneList,
+    Number,
+    Options,
+    check_data_options,
+    destination,
+    existing,
+    file_or_name,
+    input_paths,
+    list_options,
+    option,
+    section,
+)
+from markermap.cli._outputs import Outputs
+
+_SUFFIXES = (".h5ad", ".zarr", ".csv", ".csv.gz")
+
+
+def _model_file(value: str) -> Path:
+    given = existing(value)
+    for file in (given, given / "model.pt", given / "model" / "model.pt"):
+        if file.is_file() and file.name.endswith("model.pt"):
+            return file
+    raise ValueError(f"{value!r} holds no model.pt. Give the folder that `markermap select` wrote, then the query.")
+
+
+@click.command(cls=Command, short_help="Label measured cells and estimate their other genes.")
+@click.argument("model", type=_model_file)
+@click.argument("query", type=existing)
+@section(
+    "Output",
+    option(
+        "--out",
+        type=destination,
+        required=True,
+        metavar="FILE",
+        help="An .h5ad file; or a .zarr store, .csv or .csv.gz file, which need not fit in memory.",
+    ),
+    FORCE,
+)
+@section(
+    "The estimates",
+    option("--rescale", is_flag=True, help="Correct for another platform. Needs a whole section of mixed types."),
+    option(
+        "--interval",
+        type=Number(0, 1, min_open=True, max_open=True),
+        metavar="X",
+        help="Add bounds that hold this share of values, such as 0.9.",
+    ),
+    option(
+        "--genes",
+        type=file_or_name,
+        multiple=True,
+        metavar="FILE|NAMES",
+        help="The genes to estimate: a list, or names with commas. By default all of the reference's.",
+    ),
+    *list_options("genes"),
+    option("--labels-only", is_flag=True, help="Label the cells and estimate no genes."),
+    ACCELERATOR,
+)
+@DATA_OPTIONS
+def impute(options: Options) -> None:
+    """Label the cells of QUERY, in which the panel was measured, and estimate the reference's other genes.
+
+    MODEL is the folder that `markermap select` wrote, or a saved model. A model file can run code when it is opened,
+    so use only those that you trust.
+
+    Example: markermap impute panel xenium_output --rescale --out section.h5ad
+    """
+    check_data_options(options)
+    if not options.out.name.lower().endswith(_SUFFIXES):
+        raise click.UsageError(f"--out must end in {', '.join(_SUFFIXES[:-1])} or {_SUFFIXES[-1]}.")
+    if options.labels_only and (options.genes or options.interval):
+        raise click.UsageError("--labels-only estimates no genes. Leave out --genes and --interval.")
+    outputs = Outputs(options.out.parent, [options.out.name], input_paths(options), options.force)
+
+    from markermap.cli._inputs import read_gene_list, read_query
+
+    genes = read_gene_list(GeneList.of(options, "genes"), options.encoding) or None
+    query = read_query(options)
+
+    from markermap.cli._estimates import write_estimates
+
+    with outputs.staged() as draft:
+        summary = write_estimates(query, genes, draft / options.out.name, options)
+    click.echo(f"{summary}\nWrote {click.format_filename(options.out)}")

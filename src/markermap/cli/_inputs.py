@@ -1,0 +1,148 @@
+"""Read what a command was given. Nothing here needs torch, so mistakes in it are found before that is imported."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from markermap import io
+from markermap._messages import listing, warn
+from markermap.cli._console import known_as, say, silenced
+from markermap.cli._options import GeneList, Options
+from markermap.data import Data, encode_labels, find_genes, gene_list, get_matrix, get_modality, obs_column
+from markermap.io._features import drop_controls, number_repeats
+
+_READER_OPTIONS = ("orientation", "backed", "genome", "feature_type", "sheet", "encoding")
+
+
+@dataclass(frozen=True)
+class Wishes:
+    """The model's arguments of these names, with genes spelled as in the data."""
+
+    include: list[str] = field(default_factory=list)
+    exclude: list[str] = field(default_factory=list)
+    prior: str | dict[str, float] | None = None
+
+
+def read_query(options: Options) -> AnnData:
+    """Return the cells to label."""
+    return _read_cells(options.query, options)[1]
+
+
+def read_reference(options: Options) -> AnnData:
+    """Return the chosen modality, with the labels and batches in its own `obs` under the names that the user gave."""
+    data, adata = _read_cells(options.data, options)
+    if (key := getattr(options, "gene_symbols", None)) is not None:
+        _name_by_symbol(adata, key)
+    if (key := options.labels_key) is not None:
+        adata.obs[key] = _column(data, adata, key, "--labels", options, in_table=options.labels_file is not None)
+        classes = encode_labels(adata.obs[key], options.unlabeled_category).classes
+        if len(classes) < 2:
+            found = f"only one type, {classes[0]!r}" if classes else "no labels"
+            raise ValueError(f"Column {key!r} has {found}. Give --labels a column with at least two cell types.")
+        if options.unlabeled_category is not None and classes == encode_labels(adata.obs[key]).classes:
+            warn(f"--unlabeled {options.unlabeled_category!r} is no cell's label. The types are {listing(classes)}.")
+    if (key := getattr(options, "batch_key", None)) is not None:
+        in_table = options.labels_file is not None and key not in adata.obs and key not in data.obs
+        batches = _column(data, adata, key, "--batch", options, in_table=in_table)
+        if in_table and batches.isna().any():
+            # Such tables often list only the cells that passed quality control.
+            warn(f"The {batches.isna().sum():,} cells that have no {key!r} in the table count as a batch of their own.")
+            batches = batches.astype("string").fillna("(none)").astype(object)
+        adata.obs[key] = batches
+    return adata
+
+
+def read_gene_list(given: GeneList, encoding: str | None) -> list[str]:
+    """Return the distinct names of all the files and arguments, in order."""
+    names: list[str] = []
+    for entry in given.entries:
+        if isinstance(entry, Path):
+            with known_as(column=f"--{given.name}-column", sheet=f"--{given.name}-sheet"):
+                names += io.read_genes(entry, column=given.column, sheet=given.sheet, encoding=encoding)
+        else:
+            names += filter(None, map(str.strip, entry.split(",")))
+    return gene_list(names)
+
+
+def read_wishes(adata: AnnData, options: Options) -> Wishes:
+    """Find the genes to include, exclude and prefer."""
+    var, is_excluded = adata.var, np.zeros(adata.n_vars, bool)
+    if options.n_markers > len(var):
+        raise ValueError(f"The data has only {len(var):,} genes, so -k cannot be {options.n_markers}. Lower it.")
+    include, exclude = (read_gene_list(GeneList.of(options, name), options.encoding) for name in ("include", "exclude"))
+    included = find_genes(include, var, "include", options.on_absent)
+
+    if options.families:
+        from markermap.pp import flag_gene_families
+
+        flagged = AnnData(var=var.copy())
+        with silenced():
+            flag_gene_families(flagged, options.families)
+        is_excluded |= flagged.var["flagged"].to_numpy()
+        is_excluded[included] = False
+        say(f"Excluded {is_excluded.sum():,} of the genes by family ({', '.join(options.families)}).")
+    columns = [name for name in exclude if name in options.exclude and name in var and name not in var.index]
+    for genes in (*columns, [name for name in exclude if name not in columns]):
+        is_excluded[find_genes(genes, var, "exclude", options.on_absent, columns=True)] = True
+
+    prior = _read_prior(options.prior, options.encoding) if isinstance(options.prior, Path) else options.prior
+    return Wishes(var.index[included].tolist(), var.index[is_excluded].tolist(), prior)
+
+
+def _read_cells(path: Path, options: Options) -> tuple[Data, AnnData]:
+    data = io.read_expression(path, **{name: getattr(options, name) for name in _READER_OPTIONS})
+    if data.isbacked:
+        click.get_current_context().call_on_close(data.file.close)
+    adata = get_modality(data, options.modality)
+    if options.raw:
+        if adata.raw is None:
+            raise ValueError(f"{path.name!r} has no .raw. Leave --raw out.")
+        adata = AnnData(adata.raw.X, obs=adata.obs, var=adata.raw.var, obsm=dict(adata.obsm), uns=dict(adata.uns))
+        # The reader tidies `X` and the layers only.
+        adata = drop_controls(adata, ".raw")
+        number_repeats(adata, ".raw")
+    # A query without `X` may still have the layer that its model was trained on.
+    if "query" not in vars(options) or options.layer is not None:
+        get_matrix(adata, options.layer)
+    return data, adata
+
+
+def _name_by_symbol(adata: AnnData, key: str) -> None:
+    """Rename the genes, so that the panel can be read and ordered. The ids stay in `var`, where matching finds them."""
+    columns = [name for name, column in adata.var.items() if not pd.api.types.is_numeric_dtype(column.dtype)]
+    if key not in columns:
+        choices = f"Use one of {listing(columns, 40)}" if columns else "They have none, so leave it out"
+        raise ValueError(f"--gene-symbols: the genes have no column of text {key!r}. {choices}.")
+    ids, symbols = adata.var_names.tolist(), adata.var[key].astype("string").fillna("").str.strip()
+    adata.var["original_names"] = ids
+    adata.var_names = [symbol or gene for symbol, gene in zip(symbols, ids, strict=True)]
+    number_repeats(adata, f"column {key!r}")
+
+
+def _column(data: Data, adata: AnnData, key: str, flag: str, options: Options, *, in_table: bool) -> pd.Series:
+    if in_table:
+        with known_as(columns=flag, sheet="--labels-sheet"):
+            settings = {"cell_column": options.cell_column, "sheet": options.labels_sheet, "encoding": options.encoding}
+            return io.read_labels(options.labels_file, adata, columns=key, **settings).iloc[:, 0]
+    if adata.obs.columns.empty and data is adata:
+        raise ValueError(f"The data has no columns, so none is {key!r}. Give a table that has it as --labels-file.")
+    return obs_column(data, adata, key)
+
+
+def _read_prior(path: Path, encoding: str | None) -> dict[str, float]:
+    advice = f"--prior {path.name!r} must be one table with a column of genes and a column of numbers, a row a gene."
+    try:
+        with silenced():
+            # To the reader of labels, the genes are the cells and their numbers the labels.
+            table = io.read_labels(path, io.read_genes(path, encoding=encoding), encoding=encoding)
+    except ValueError as error:
+        raise error if "`encoding`" in str(error) else ValueError(advice) from None
+    numbers = table.apply(lambda column: pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce"))
+    numbers = numbers.loc[:, numbers.notna().any() & (numbers.notna() == table.notna()).all()]
+    if numbers.shape[1] != 1:
+        raise ValueError(f"{advice} It has {numbers.shape[1]} columns of numbers.")
+    return numbers.iloc[:, 0].dropna().to_dict()

@@ -1,0 +1,89 @@
+"""The group of commands, which turns every failure into one line."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import click
+
+from markermap import __version__
+from markermap.cli._console import in_shell_terms, plain_messages
+from markermap.cli._demo import demo
+from markermap.cli._evaluate import evaluate
+from markermap.cli._impute import impute
+from markermap.cli._select import select
+
+
+class _Mistake(click.ClickException):
+    """A usage error, without click's lines of usage."""
+
+    exit_code = 2
+
+
+class _Group(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _in_one_line(ctx):
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> Any:
+        with _in_one_line(ctx), plain_messages(), _tidy_termination():
+            return super().invoke(ctx)
+
+
+@contextmanager
+def _in_one_line(ctx: click.Context) -> Iterator[None]:
+    try:
+        yield
+    except click.UsageError as error:
+        raise _Mistake(in_shell_terms(error.format_message())) from error
+    except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
+        raise
+    except Exception as error:
+        if ctx.params.get("debug"):
+            raise
+        raise click.ClickException(in_shell_terms(_describe(error))) from error
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror + (f": {str(error.filename)!r}." if error.filename else ".")
+    if isinstance(error, MemoryError) and "`" not in str(error):
+        return "Memory ran out. `backed` leaves the matrix of an .h5ad, .h5mu or Zarr input on disk."
+    if type(error).__name__ == "MisconfigurationException":  # Lightning's, which is slow to import
+        return f"{error} Try `accelerator='cpu'`."
+    if isinstance(error, ValueError | OSError | MemoryError):
+        return str(error)
+    return f"{type(error).__name__}: {str(error).rstrip('.')}. For the traceback, put --debug before the command."
+
+
+@contextmanager
+def _tidy_termination() -> Iterator[None]:
+    """Let a scheduler's SIGTERM remove drafts and fail. While it trains, Lightning would exit with status 0."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+@click.group(
+    "markermap",
+    cls=_Group,
+    commands=[demo, select, evaluate, impute],
+    invoke_without_command=True,
+    subcommand_metavar="COMMAND [ARGS]...",
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
+@click.version_option(__version__, message="markermap %(version)s")
+@click.option("--debug", is_flag=True, help="Show the traceback of an error.")
+@click.pass_context
+def main(ctx: click.Context, debug: bool) -> None:
+    """Choose gene panels for spatial assays, then recover cell types and transcriptomes from them."""
+    if ctx.invoked_subcommand is None:
+        click.echo(ctx.get_help())

@@ -1,0 +1,183 @@
+"""The options that commands share, and the checks that need no data."""
+
+import codecs
+import math
+import os
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from itertools import groupby
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, TypeAlias
+
+import click
+
+from markermap.cli._console import name_flags
+
+# A command's parameters, under the names that the library has for them.
+Options: TypeAlias = SimpleNamespace
+Decorator: TypeAlias = Callable[[Any], Any]
+
+_TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".xlsx", ".xls", ".gz")
+
+
+class Command(click.Command):
+    """A command whose help comes in sections, and whose function takes its parameters as one object."""
+
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        """List the options under the titles that `section` gave them."""
+        options = [parameter for parameter in self.get_params(ctx) if isinstance(parameter, click.Option)]
+        for title, members in groupby(options, lambda member: getattr(member, "section", "Help")):
+            with formatter.section(title):
+                formatter.write_dl([record for member in members if (record := member.get_help_record(ctx))])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        """Run the command."""
+        name_flags(ctx)
+        return self.callback and self.callback(Options(**ctx.params))
+
+
+class _Option(click.Option):
+    def __init__(self, *args: Any, section: str, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.section = section
+
+
+def option(*names: str, **settings: Any) -> Callable[[str], Decorator]:
+    """Describe an option, to be placed in a `section`."""
+    return lambda title: click.option(*names, cls=_Option, section=title, show_default=True, **settings)
+
+
+def section(title: str, *options: Callable[[str], Decorator]) -> Decorator:
+    """Add options to a command, under a title in its help."""
+
+    def decorate(command: Any) -> Any:
+        for each in reversed(options):
+            command = each(title)(command)
+        return command
+
+    return decorate
+
+
+class Number(click.FloatRange):
+    """A finite number in a range."""
+
+    name = "number"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        """Refuse NaN, which passes every comparison."""
+        if not math.isfinite(number := super().convert(value, param, ctx)):
+            self.fail(f"{value!r} is not a valid number.", param, ctx)
+        return number
+
+
+def existing(value: str) -> Path:
+    """Return the path of an input."""
+    path = Path(os.path.expanduser(value))
+    if not value or not path.exists():
+        raise ValueError(f"There is no file {value!r}. Check the path.")
+    return path
+
+
+def destination(value: str) -> Path:
+    """Return the path of an output."""
+    if not value:
+        raise ValueError("It is empty. Give a path.")
+    return Path(os.path.expanduser(value))
+
+
+def file_or_name(value: str) -> Path | str:
+    """Return a path if `value` is a file or is spelled like one, so that a mistyped file is not taken for a gene."""
+    is_spelled_so = value.lower().endswith(_TABLE_SUFFIXES) or value.startswith(("/", "./", "../", "~"))
+    is_one = os.path.exists(value) and ("/" in value or not os.path.isdir(value))
+    if not value.strip(", "):
+        raise ValueError("It is empty. Give a file or a name.")
+    return existing(value) if is_spelled_so or is_one else value
+
+
+def _code_page(value: str) -> str:
+    try:
+        codecs.lookup(value)
+    except LookupError:
+        raise ValueError(f"There is no encoding {value!r}. Use a name such as 'cp1252' or 'utf-8'.") from None
+    return value
+
+
+@dataclass(frozen=True)
+class GeneList:
+    """The files and comma-separated names that were given for the parameter `name`, and where in a file to look."""
+
+    name: str
+    entries: tuple[Path | str, ...]
+    column: str | None
+    sheet: str | None
+
+    @classmethod
+    def of(cls, options: Options, name: str) -> "GeneList":
+        """Gather the parameter and those that `list_options` added for it."""
+        return cls(name, *(getattr(options, name + suffix) for suffix in ("", "_column", "_sheet")))
+
+
+def list_options(name: str) -> list[Callable[[str], Decorator]]:
+    """Describe the options that find the genes in the file given as `name`."""
+    return [
+        option(f"--{name}-column", metavar="COLUMN", help="The file's column of genes, by name or number."),
+        option(f"--{name}-sheet", metavar="NAME", help="The file's worksheet."),
+    ]
+
+
+def input_paths(options: Options) -> list[Path]:
+    """Return every file and folder that the command will read."""
+    given: Iterable[Any] = (value for name, value in vars(options).items() if name != "out")
+    return [
+        path for value in given for path in (value if isinstance(value, tuple) else [value]) if isinstance(path, Path)
+    ]
+
+
+def check_data_options(options: Options) -> None:
+    """Refuse options of `DATA_OPTIONS` and `label_options` that make no sense together."""
+    if options.raw and options.layer is not None:
+        raise click.UsageError("--raw and --layer each name the matrix to use. Give one of them.")
+    if "labels_key" not in vars(options):
+        return
+    if options.labels_key is None:
+        if options.unlabeled_category is not None or options.labels_file is not None:
+            flag = "--unlabeled" if options.labels_file is None else "--labels-file"
+            raise click.UsageError(f"{flag} needs --labels, the name of the column of cell types.")
+    elif options.labels_key.lower().endswith(_TABLE_SUFFIXES) and os.path.isfile(options.labels_key):
+        raise click.UsageError(
+            f"--labels takes a column's name, but {options.labels_key!r} is a file. Give the file as --labels-file."
+        )
+    if options.labels_file is None and (options.cell_column or options.labels_sheet):
+        raise click.UsageError(f"{'--cell-column' if options.cell_column else '--labels-sheet'} needs --labels-file.")
+
+
+def label_options(*, required: bool) -> Decorator:
+    """Add the options that say where the labels are."""
+    return section(
+        "Labels",
+        option("--labels", "labels_key", metavar="COLUMN", required=required, help="The column of cell types."),
+        option("--labels-file", type=existing, metavar="FILE", help="A table that holds it, joined by cell name."),
+        option("--labels-sheet", metavar="NAME", help="That table's worksheet."),
+        option("--cell-column", metavar="COLUMN", help="That table's column of cell names, by name or number."),
+        option("--unlabeled", "unlabeled_category", metavar="LABEL", help='A label that means "unknown".'),
+    )
+
+
+DATA_OPTIONS = section(
+    "Reading the data",
+    option("--layer", metavar="NAME", help="The layer to use instead of X. Raw counts are best."),
+    option("--raw", is_flag=True, help="Use the file's .raw instead of X."),
+    option("--modality", metavar="NAME", help="The modality of a MuData."),
+    option("--backed", is_flag=True, help="Leave the matrix of an .h5ad, .h5mu or Zarr input on disk."),
+    option(
+        "--orientation", type=click.Choice(["cells-by-genes", "genes-by-cells"]), help="A table's rows, then columns."
+    ),
+    option("--genome", metavar="NAME", help="The genome of a 10x .h5 file that has several."),
+    option("--feature-type", metavar="NAME", help="The kind of 10x feature, if not genes."),
+    option("--sheet", metavar="NAME", help="The worksheet of an .xlsx table."),
+    option("--encoding", type=_code_page, metavar="NAME", help="The code page of all text inputs, such as cp1252."),
+)
+FORCE = option("--force", is_flag=True, help="Replace earlier outputs. Other files and inputs are never touched.")
+SEED = option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="One seed gives one result.")
+ACCELERATOR = option("--accelerator", type=click.Choice(["auto", "cpu", "gpu"]), default="auto", help="What to run on.")

@@ -1,0 +1,27 @@
+import numpy as np
+import pytest
+
+import markermap as mm
+
+
+@pytest.fixture
+def files(real_data, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return real_data / "user_files"
+
+
+def test_a_file_with_two_genomes_asks_for_one(run, files):
+    assert "Set --genome to one of" in run(f"select {files}/10x_multiple_genomes.h5 --out out", fails=True)
+
+
+def test_a_model_from_10x_h5_imputes_the_same_cells_as_mtx(run, files):
+    run(f"select {files}/10x_v3.h5 -k 10 --max-epochs 1 --out out")
+    run(f"impute out {files}/10x_v3_mtx --out out/full.h5ad")
+    genes, full = mm.io.read_genes("out/xenium.csv"), mm.io.read_expression("out/full.h5ad")
+    np.testing.assert_array_equal(full[:, genes].X, mm.io.read_expression(files / "10x_v3.h5")[:, genes].X.toarray())
+
+
+def test_a_vendors_symbols_against_ids_from_r(run, files):
+    labels = f"--labels-file {files}/mixology_metadata.csv.gz --labels cell_line"
+    error = run(f"evaluate {files}/mixology_counts.csv.gz {files}/xenium_breast_panel.tsv {labels}", fails=True)
+    assert "--genes-column" in error
