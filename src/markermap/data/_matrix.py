@@ -121,7 +121,15 @@ def _slices(matrix: Any, step: int) -> Iterator[tuple[int, Any]]:
     if sparse.issparse(matrix):
         matrix = matrix.tocsr()
     for start in range(0, n_rows, step):
-        yield start, matrix[start : min(start + step, n_rows)]
+        stop = min(start + step, n_rows)
+        if sparse.issparse(matrix):
+            # Cutting the arrays is several times faster than SciPy's general slicing.
+            pointers = matrix.indptr[start : stop + 1]
+            entries = slice(pointers[0], pointers[-1])
+            arrays = matrix.data[entries], matrix.indices[entries], pointers - pointers[0]
+            yield start, sparse.csr_matrix(arrays, shape=(stop - start, n_columns))
+        else:
+            yield start, matrix[start:stop]
 
 
 def _is_dask(matrix: Any) -> bool:

@@ -104,7 +104,7 @@ class Stages:
         selector = self._selector(prior, k, len(shortlist.forced), _HEAD_START * shortlist.nonlinear)
         # In a small panel each gene shows its worth clearly, so the gate gets longer, and more freedom to overrule.
         size = k + len(shortlist.forced)
-        schedule, anchor = _Schedule(128, steps=int(np.clip(12_000 / size, 300, 600)), passes=5), min(size / 20, 3)
+        schedule, anchor = _Schedule(128, steps=int(np.clip(12_000 / size, 300, 600)), passes=5), (size / 16) ** 1.5
         noise = torch.from_numpy(np.sqrt(_SELECT_NOISE**2 + shortlist.noise))
         module = self._gated_network(selector, N_COMPONENTS, noise)
         train, validation = self._batches(np.r_[shortlist.forced, free], components, schedule)

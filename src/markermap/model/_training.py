@@ -97,10 +97,9 @@ class Training:
     def _structure(self) -> Structure | None:
         if self.settings.alpha == 0:
             return None
-        varying = self.reference.scaler.sd > 0
-        if not varying.any():
+        if not self.reference.scaler.sd.any():
             raise ValueError("No gene is usable: all are constant in the training cells. Check `layer`.")
-        return find_structure(self.reference.features, varying, self._batches, self.stages.seed)
+        return find_structure(self.reference.features, self.reference.scaler, self._batches, self.stages.seed)
 
     @property
     def _components(self) -> Components | None:

@@ -30,7 +30,7 @@ class Criterion(ABC):
 
     @abstractmethod
     def gains(self) -> np.ndarray:
-        """Return how much each gene would lower the loss, up to a common factor."""
+        """Return the share of the remaining loss that each gene would remove."""
 
     @property
     @abstractmethod
@@ -54,8 +54,8 @@ class Regression(Criterion):
         self._total = self._unexplained = total
 
     def gains(self) -> np.ndarray:
-        """Return the variance that each gene would explain."""
-        return (self._signal**2).sum(axis=0) / (self._variance + self._noise)
+        """Return the share of the unexplained variance that each gene would explain."""
+        return (self._signal**2).sum(axis=0) / (self._variance + self._noise) / max(self._unexplained, 1e-9)
 
     @property
     def loss(self) -> float:
@@ -64,7 +64,7 @@ class Regression(Criterion):
 
     def take(self, gene: int) -> None:
         """Add a gene to the panel."""
-        self._unexplained -= float(self.gains()[gene])
+        self._unexplained *= 1 - float(self.gains()[gene])
         super().take(gene)
 
 

@@ -41,10 +41,13 @@ class Search:
         left = candidates.copy()
         left[self.taken] = False
         for _ in range(min(n_picks, left.sum())):
-            merit = np.full(len(left), _LEAST_GAIN)
+            merit = np.zeros(len(left))
             for criterion, weight in self.criteria:
                 gains = criterion.gains()
-                merit += weight * gains / max(gains[left].max(), 1e-30)
+                # Halfway between raw gains, where one criterion would take every pick, and equal say,
+                # where a criterion with only noise left to explain would take half of them.
+                merit += weight * gains / np.sqrt(max(gains[left].max(), 1e-30))
+            merit = merit / max(merit[left].max(), 1e-30) + _LEAST_GAIN
             merit *= self.preference if allowance is None else self.preference * allowance.discounts()
             column = int(np.where(left, merit, -1).argmax())
             left[column] = False

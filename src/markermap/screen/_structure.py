@@ -4,17 +4,19 @@ import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import median_filter
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import randomized_svd
 
 from markermap.screen._batches import batch_noise, match_across_batches
-from markermap.screen._features import Features
+from markermap.screen._features import Features, Scaler
 
 N_GENES = 2000
 N_COMPONENTS = 30
 N_CLUSTERS = 30
 _CELLS_PER_CLUSTER = 30
+_TREND_GENES, _MOST_OVERDISPERSION = 201, 3
 
 
 @dataclass(frozen=True)
@@ -44,11 +46,11 @@ class Structure:
     matched: np.ndarray
 
 
-def find_structure(features: Features, usable: np.ndarray, batches: np.ndarray | None, seed: int) -> Structure:
+def find_structure(features: Features, scaler: Scaler, batches: np.ndarray | None, seed: int) -> Structure:
     """Find components and clusters on the genes that vary together the most."""
-    genes = np.flatnonzero(usable)
+    genes = np.flatnonzero(scaler.sd > 0)
     if len(genes) > N_GENES:
-        shared = _shared_variance(features, np.random.default_rng(seed))
+        shared = _shared_variance(features, _overdispersion(scaler, genes), np.random.default_rng(seed))
         genes = np.sort(genes[np.argsort(-shared[genes], kind="stable")[:N_GENES]])
     x = features.columns(genes)
     centre = x.mean(axis=0)
@@ -70,17 +72,28 @@ def find_structure(features: Features, usable: np.ndarray, batches: np.ndarray |
     return Structure(observed, batch_free, scores, _cluster(scores, seed), matched)
 
 
-def _shared_variance(features: Features, rng: np.random.Generator) -> np.ndarray:
-    """Return each gene's variance in the leading components of all genes, by subspace iteration."""
+def _overdispersion(scaler: Scaler, genes: np.ndarray) -> np.ndarray:
+    """Return each gene's variance over that of genes with a like mean; about one throughout, for scaled data.
+
+    Among tens of thousands of genes of equal weight, a type with a handful of markers is lost in the noise.
+    """
+    by_mean = genes[np.argsort(scaler.mean[genes], kind="stable")]
+    variances, ratios = scaler.sd[by_mean] ** 2, np.zeros_like(scaler.sd)
+    ratios[by_mean] = variances / median_filter(variances, _TREND_GENES, mode="nearest")
+    return np.minimum(ratios, _MOST_OVERDISPERSION)
+
+
+def _shared_variance(features: Features, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return each gene's variance in the leading components of all the weighted genes, by subspace iteration."""
     loadings = rng.standard_normal((features.shape[1], N_COMPONENTS), dtype=np.float32)
     for _ in range(3):
-        scores = features.times(loadings)
-        loadings = features.transposed_times(np.linalg.qr(scores - scores.mean(axis=0))[0])
+        scores = features.times(weights[:, None] * loadings)
+        loadings = weights[:, None] * features.transposed_times(np.linalg.qr(scores - scores.mean(axis=0))[0])
     return (loadings**2).sum(axis=1)
 
 
 def _principal_components(x: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    _, singular, directions = randomized_svd(x, min(N_COMPONENTS, *x.shape), n_iter=4, random_state=seed)
+    _, singular, directions = randomized_svd(x, min(N_COMPONENTS, *x.shape), n_iter=7, random_state=seed)
     kept = singular > 1e-4 * singular[0]
     # Weighted by plain variance, the first few components would take the whole panel; by its root they do not.
     loadings = directions[kept].T / np.sqrt(singular[kept] * singular[kept].sum() / len(x))
