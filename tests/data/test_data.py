@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from markermap._files import staged
-from markermap.data import encode_labels, match_genes, sample_by_class, stratified_split
+from markermap.data import encode_labels, ensembl_ids, match_genes, sample_by_class, stratified_split
 
 
 def test_labels_keep_their_order_and_lose_the_unlabelled():
@@ -16,6 +16,11 @@ def test_labels_keep_their_order_and_lose_the_unlabelled():
 def test_ambiguous_names_match_nothing():
     var = pd.DataFrame({"gene_symbols": ["a", "b", "c", "Sox2"]}, index=["Cd4", "CD4", "Actb", "x"])
     assert match_genes(["CD4", "cd4", "ACTB", "SOX2", "nan"], var).positions.tolist() == [1, -1, 2, 3, -1]
+
+
+def test_ids_come_from_the_fullest_source():
+    var = pd.DataFrame({"id": ["ENSG00000198851.9", "ENSG00000290825"]}, index=["CD3E", "ENSG00000290825"])
+    assert ensembl_ids(var) == ["ENSG00000198851", "ENSG00000290825"]
 
 
 def test_splits_and_samples_keep_every_class():

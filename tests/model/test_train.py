@@ -48,6 +48,14 @@ def test_recovers_planted_markers(adata, train, alpha):
 
 
 @pytest.mark.parametrize("seed", [0, 1])
+def test_reconstructing_noise_does_not_displace_needed_markers(train, seed):
+    labels, means = np.arange(150) % 3, np.ones((150, 24))
+    means[np.arange(150), labels] = 25
+    adata = ad.AnnData(np.random.default_rng(0).poisson(means), obs={"cell_type": labels})
+    assert len({"0", "1", "2"} & set(genes_of(train(adata, 3, seed=seed, max_epochs=None)))) >= 2
+
+
+@pytest.mark.parametrize("seed", [0, 1])
 def test_the_gate_finds_nonlinear_markers_that_the_screen_ranks_out(train, seed):
     rng = np.random.default_rng(seed)
     labels, x = rng.integers(4, size=2000), rng.normal(size=(2000, 600))

@@ -30,13 +30,15 @@ def test_cold_subsets_are_draws_without_replacement(top_k):
     np.testing.assert_allclose(masks.sum(dim=1), 2, atol=1e-4)
 
 
-def test_threshold_is_hard_with_a_sigmoid_gradient():
+def test_threshold_is_hard_with_a_zero_sum_sigmoid_gradient():
     keys = torch.tensor([[3.0, 0.0, 1.0, 2.0]], requires_grad=True)
     mask = threshold_top_k(keys, 2, 0.5)
-    mask.sum().backward()
+    worth = torch.tensor([[1.0, 2, 3, 5]])
+    (mask * worth).sum().backward()
     soft = torch.sigmoid((keys.detach() - 1.5) / 0.5)
+    slope = soft * (1 - soft) / 0.5
     assert mask.tolist() == [[1, 0, 0, 1]]
-    torch.testing.assert_close(keys.grad, soft * (1 - soft) / 0.5)
+    torch.testing.assert_close(keys.grad, slope * (worth - (slope * worth).sum() / slope.sum()))
 
 
 def test_running_logits_average_cells_then_batches():

@@ -58,14 +58,13 @@ def check_unique_genes(names: pd.Index) -> None:
 
 def ensembl_ids(var: pd.DataFrame) -> list[str] | None:
     """Return each gene's Ensembl id without its version ("" if it has none), from the index or any column."""
-    for values in (var.index, *(column for _, column in var.items())):
-        if pd.api.types.is_numeric_dtype(values.dtype):
-            continue
-        matches = [_ENSEMBL.fullmatch(str(value).strip()) for value in values]
-        # Control probes have no id, and can outnumber a small panel's genes.
-        if any(matches):
-            return [match[1].upper() if match else "" for match in matches]
-    return None
+    sources = [
+        values for values in (var.index, *(column for _, column in var.items())) if values.dtype.kind not in "biuf"
+    ]
+    candidates = [[_ENSEMBL.fullmatch(str(value).strip()) for value in values] for values in sources]
+    # The fullest source wins: an index of symbols often holds ids for the genes that have no symbol.
+    matches = max(candidates, key=lambda matches: sum(map(bool, matches)), default=[])
+    return [match[1].upper() if match else "" for match in matches] if any(matches) else None
 
 
 def match_genes(names: Iterable[str], var: pd.DataFrame, *, ids: Iterable[str] | None = None) -> GeneMatch:
@@ -122,14 +121,15 @@ def find_genes(
 
 def describe_absent(absent: list[str], known: Iterable[str], most: int = 100) -> str:
     """List absent names, each with the known names that it resembles."""
-    by_folded = {str(name).casefold(): str(name) for name in known}
+    by_folded = {str(name).casefold(): str(name) for name in known if not _ENSEMBL.fullmatch(str(name))}
     by_initial: dict[str, list[str]] = {}
     for name in by_folded:
         by_initial.setdefault(name[:1], []).append(name)
     entries = []
     for name in absent[:most]:
         folded = name.casefold()
-        near = difflib.get_close_matches(folded, by_initial.get(folded[:1], []), n=2, cutoff=0.72)
+        rivals = [] if _ENSEMBL.fullmatch(name) else by_initial.get(folded[:1], [])  # ids all look alike
+        near = difflib.get_close_matches(folded, rivals, n=2, cutoff=0.72)
         entries.append(f"{name!r} (near: {', '.join(by_folded[key] for key in near)})" if near else repr(name))
     return ", ".join(entries) + (f" and {len(absent) - most} more" if len(absent) > most else "")
 

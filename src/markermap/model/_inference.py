@@ -156,7 +156,9 @@ class InferenceMixin(PanelModel):
             raise ValueError(f"`interval` must lie between 0 and 1, such as 0.9, not {interval!r}.")
         if store is not None and Path(store).expanduser().exists():
             raise FileExistsError(f"{store} already exists. Remove it, or give `store` another name.")
-        wanted = np.arange(len(var)) if genes is None else find_genes(genes, var, "genes", None)
+        wanted = (
+            np.arange(len(var)) if genes is None else find_genes(genes, var, "genes", None, where="in the reference")
+        )
         if len(wanted) == 0:
             raise ValueError("`genes` is empty. Name some genes, or leave it out for all of them.")
         names = ["X"] if interval is None else ["X", "lower", "upper"]

@@ -59,7 +59,9 @@ class Validation:
         if self._targets is not None:
             errors = self._module.generative(encoded["z"], self._covariates)["mean"].cpu().numpy() - self._targets
             total = weights @ (self._targets**2).sum(axis=1)
-            scores["structure_r2"] = float(1 - weights @ (errors**2).sum(axis=1) / total) if total else np.nan
+            scores["structure_r2"] = (
+                float(1 - weights @ (errors**2).sum(axis=1) / total) if total > 1e-6 * weights.sum() else np.nan
+            )
         return scores
 
 

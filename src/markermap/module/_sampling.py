@@ -25,5 +25,10 @@ def threshold_top_k(keys: Tensor, k: int, temperature: float) -> Tensor:
     """Mark the k largest keys, with the gradient of a sigmoid about the cut. The cost does not grow with k."""
     largest = keys.detach().topk(k + 1, dim=-1, sorted=False).values
     cut = largest.topk(2, dim=-1, largest=False).values
-    soft = torch.sigmoid((keys - cut.mean(dim=-1, keepdim=True)) / temperature)
-    return (keys > cut[..., :1]) + (soft - soft.detach())
+    soft = torch.sigmoid((keys.detach() - cut.mean(dim=-1, keepdim=True)) / temperature)
+    slope = soft * (1 - soft) / temperature
+    rise = slope * (keys - keys.detach())
+    # The cut moves with the keys, so that one gene gains only what others lose. With a fixed cut every useful
+    # gene would climb, and Adam would favour those with the steadiest gradient rather than the largest.
+    cut_rise = rise.sum(dim=-1, keepdim=True) / slope.sum(dim=-1, keepdim=True).clamp_min(1e-6)
+    return (keys > cut[..., :1]) + rise - slope * cut_rise
