@@ -92,7 +92,7 @@ def noise_curve(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Plot performance against the share of training labels that were redrawn, as :func:`size_curve` does for size.
+    """Plot performance against the share of training labels that were redrawn, as in :func:`.size_curve`.
 
     Parameters
     ----------

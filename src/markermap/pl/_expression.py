@@ -104,7 +104,7 @@ def heatmap(
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
-    """Plot each panel gene's mean in each cell type as a heat map, scaled and ordered as in :func:`dotplot`.
+    """Plot each panel gene's mean in each cell type as a heat map, scaled and ordered as in :func:`.dotplot`.
 
     Parameters
     ----------
