@@ -126,7 +126,7 @@ def sizes():
 
 
 def noise():
-    methods = {name: QUICK[name] for name in (DEFAULT, "MarkerMap, unsupervised", "SMaSH", "Wilcoxon", "Random")}
+    methods = {name: QUICK[name] for name in (DEFAULT, "SMaSH", "Wilcoxon", "Random")}
     runs = compare("Zeisel", methods, label_noise=[0, 0.1, 0.2, 0.5, 0.75, 1])
     for noise_in in ("selector", "both"):
         ax = mm.pl.noise_curve(runs, noise_in=noise_in, classifier="forest", show=False)

@@ -4,6 +4,7 @@ import difflib
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,11 +40,16 @@ class GeneMatch:
         return f"Matched {rules}." if rules else ""
 
 
-def gene_list(genes: str | Iterable[str]) -> list[str]:
-    """Return the distinct names in order, taking a bare string as one name."""
-    names = [genes] if isinstance(genes, str) else list(genes)
-    if any(isinstance(name, bool | np.bool_) for name in names):
-        raise TypeError("Expected gene names, got a mask. Pass `adata.var_names[mask]`.")
+def gene_list(genes: Any, known: pd.Index | None = None) -> list[str]:
+    """Return the distinct names in order, from one name, many, a table indexed by them, or a mask over `known`."""
+    if not isinstance(genes, Iterable):
+        raise TypeError(f"Expected a list of gene names, not {type(genes).__name__}.")
+    names = [genes] if isinstance(genes, str) else list(genes.index if isinstance(genes, pd.DataFrame) else genes)
+    if names and all(isinstance(name, bool | np.bool_) for name in names):
+        known = genes.index if isinstance(genes, pd.Series) else known
+        if known is None or len(known) != len(names):
+            raise ValueError(f"A mask of length {len(names)} cannot be matched to the genes. Pass their names.")
+        names = list(known[names])
     return list(dict.fromkeys(str(name) for name in names))
 
 
@@ -107,7 +113,7 @@ def find_genes(
         if not var[genes].dropna().isin([True, False]).all():
             raise ValueError(f"`{argument}={genes!r}` names a `var` column that is not boolean. Make it one.")
         return np.flatnonzero(var[genes].isin([True]))
-    match = match_genes(gene_list([] if genes is None else genes), var)
+    match = match_genes(gene_list([] if genes is None else genes, var.index), var)
     if match.note:
         logger.info(f"`{argument}`: {match.note}")
     if match.absent:

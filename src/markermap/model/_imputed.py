@@ -55,7 +55,7 @@ def stream(blocks: Blocks, names: list[str], frame: AnnData, store: str | os.Pat
             write_elem(root, slot, _writable(getattr(frame, slot)))
         for slot, content in (("obsm", dict(frame.obsm)), ("uns", dict(frame.uns)), ("layers", {})):
             write_elem(root, slot, content)
-        encoding = {"encoding-type": "array", "encoding-version": "0.2.0"}
+        encoding: dict[str, Any] = {"encoding-type": "array", "encoding-version": "0.2.0"}
         arrays = {
             name: root.create_array(_key(name), shape=frame.shape, chunks=chunks, dtype="f4", attributes=encoding)
             for name in names

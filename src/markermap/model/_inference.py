@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Iterable
+from contextlib import suppress
 from copy import deepcopy
 from functools import partial
 from pathlib import Path
@@ -213,10 +214,9 @@ class InferenceMixin(PanelModel):
     def _batch_codes(self, data: Data | None) -> np.ndarray:
         cells, container = self._cells(data), self.adata if data is None else data
         for key in (self._registered_column(REGISTRY_KEYS.BATCH_KEY), self.get_setup_arg("batch_key")):
-            try:
-                return codes_among(obs_column(container, cells, key), self._categories(REGISTRY_KEYS.BATCH_KEY))
-            except ValueError:
-                continue
+            if key is not None:
+                with suppress(ValueError):  # the query has no such column
+                    return codes_among(obs_column(container, cells, key), self._categories(REGISTRY_KEYS.BATCH_KEY))
         return np.full(cells.n_obs, -1)
 
     def _impute_blocks(

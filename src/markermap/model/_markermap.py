@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any, ClassVar, Literal
 
 import numpy as np
+import pandas as pd
 import scvi
 import torch
 from anndata import AnnData
@@ -110,6 +111,7 @@ class MarkerMap(InferenceMixin, ExplanationMixin, SavingMixin):
         super().__init__(adata, registry)
         labels_key, recipe = self.get_setup_arg("labels_key"), recipe or self._default_recipe
         self._settings = settings = Settings.checked(
+            pd.Index(self.get_state_registry(REGISTRY_KEYS.X_KEY)["column_names"]),
             n_markers=n_markers,
             alpha=(1 if labels_key is None else 0.5) if alpha is None else alpha,
             recipe=recipe,

@@ -117,7 +117,7 @@ class SavingMixin(PanelModel):
                     registry = cls.load_registry(str(folder), prefix)
             except Exception as error:
                 raise ValueError(
-                    f"{file} cannot be read ({type(error).__name__}). It is damaged, or not a saved model; copy it again."
+                    f"{file} cannot be read ({type(error).__name__}). It is damaged, or is not a saved model."
                 ) from error
             check_format(registry)
         elif kwargs.get("backup_url") is None:

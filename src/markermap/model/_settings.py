@@ -51,7 +51,7 @@ class Settings:
     key_added: str
 
     @classmethod
-    def checked(cls, *, include: Genes, exclude: Genes, prior: Prior, **rest: Any) -> "Settings":
+    def checked(cls, genes: pd.Index, *, include: Genes, exclude: Genes, prior: Prior, **rest: Any) -> "Settings":
         """Check each argument on its own."""
         for name in ("n_markers", "n_hidden", "n_latent"):
             rest[name] = check_count(name, rest[name])
@@ -65,7 +65,7 @@ class Settings:
             value = rest[name]
             if value is None and name != "class_balance":
                 continue
-            if not isinstance(value, Real) or not low <= value <= high:
+            if not isinstance(value, Real) or not low <= float(value) <= high:
                 wanted = "a number" if np.isinf(high) else f"a number from {low} to {high}"
                 raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
             rest[name] = float(value)
@@ -83,8 +83,8 @@ class Settings:
         elif not isinstance(prior, str | None):
             raise TypeError("`prior` must map gene names to numbers, or name a numeric `var` column.")
         return cls(
-            include=None if include is None else gene_list(include),
-            exclude=exclude if isinstance(exclude, str | None) else gene_list(exclude),
+            include=None if include is None else gene_list(include, genes),
+            exclude=exclude if isinstance(exclude, str | None) else gene_list(exclude, genes),
             prior=prior,
             **rest,
         )

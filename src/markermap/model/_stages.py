@@ -196,7 +196,7 @@ class Stages:
         known = reference.train.labels[reference.train.labels >= 0]
         sizes = np.bincount(known, minlength=len(reference.source.classes))
         weights = np.maximum(sizes, 1.0) ** -self.settings.class_balance
-        weights *= len(reference.train) / max(sizes @ weights, 1e-9)
+        weights *= len(reference.train) / max(float(sizes @ weights), 1e-9)
         arrays = {KEYS.LABELS: cells.labels, KEYS.WEIGHTS: np.r_[weights, 0].astype(np.float32)[cells.labels]}
         if len(reference.batch_shares):
             arrays[KEYS.BATCH] = batch_covariates(cells.batches, reference.batch_shares)

@@ -99,7 +99,9 @@ class Training:
             return None
         if not self.reference.scaler.sd.any():
             raise ValueError("No gene is usable: all are constant in the training cells. Check `layer`.")
-        return find_structure(self.reference.features, self.reference.scaler, self._batches, self.stages.seed)
+        return find_structure(
+            self.reference.features, self.reference.scaler, self._batches, self.stages.seed, self._show_progress
+        )
 
     @property
     def _components(self) -> Components | None:

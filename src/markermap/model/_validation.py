@@ -51,7 +51,8 @@ class Validation:
 
     @torch.inference_mode()
     def _score(self, projected: torch.Tensor) -> dict[str, float]:
-        encoded, scores = self._module.encode(projected), {}
+        encoded = self._module.encode(projected)
+        scores: dict[str, float] = {}
         labels, weights = self._cells.labels, self._cells.weights.astype(np.float64)
         if "logits" in encoded:
             predicted = (encoded["logits"].cpu().numpy() + self._logit_offset).argmax(axis=1)

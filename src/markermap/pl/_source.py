@@ -5,7 +5,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.colors import is_color_like, to_hex
 from scipy import sparse
 
@@ -74,7 +73,7 @@ class Source:
         if genes is None:
             positions = self.var.index.get_indexer(read_panel(self.adata, self.key))
         else:
-            positions = find_genes(genes.index if isinstance(genes, pd.DataFrame) else genes, self.var, "genes", "warn")
+            positions = find_genes(genes, self.var, "genes", "warn")
         if len(positions) == 0:
             raise ValueError(f"The panel has no gene of the data, whose names look like {listing(self.var.index[:3])}.")
         return positions

@@ -120,7 +120,7 @@ class GeneModel:
 
     def quantile(self, location: np.ndarray, probability: float) -> np.ndarray:
         """Return the values that this share of held-out cells lay at or below."""
-        position = np.interp(probability, _PROBABILITIES, np.arange(len(_PROBABILITIES) - 0.0))
+        position = np.interp(probability, _PROBABILITIES, np.arange(len(_PROBABILITIES)))
         below = min(int(position), len(_PROBABILITIES) - 2)
         calibrated = self.quantiles[below] + float(position - below) * (
             self.quantiles[below + 1] - self.quantiles[below]

@@ -9,6 +9,7 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import randomized_svd
 
+from markermap._messages import progress
 from markermap.screen._batches import batch_noise, match_across_batches
 from markermap.screen._features import Features, Scaler
 
@@ -46,11 +47,13 @@ class Structure:
     matched: np.ndarray
 
 
-def find_structure(features: Features, scaler: Scaler, batches: np.ndarray | None, seed: int) -> Structure:
+def find_structure(
+    features: Features, scaler: Scaler, batches: np.ndarray | None, seed: int, show_progress: bool
+) -> Structure:
     """Find components and clusters on the genes that vary together the most."""
     genes = np.flatnonzero(scaler.sd > 0)
     if len(genes) > N_GENES:
-        shared = _shared_variance(features, _overdispersion(scaler, genes), np.random.default_rng(seed))
+        shared = _shared_variance(features, _overdispersion(scaler, genes), np.random.default_rng(seed), show_progress)
         genes = np.sort(genes[np.argsort(-shared[genes], kind="stable")[:N_GENES]])
     x = features.columns(genes)
     centre = x.mean(axis=0)
@@ -83,10 +86,12 @@ def _overdispersion(scaler: Scaler, genes: np.ndarray) -> np.ndarray:
     return np.minimum(ratios, _MOST_OVERDISPERSION)
 
 
-def _shared_variance(features: Features, weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _shared_variance(
+    features: Features, weights: np.ndarray, rng: np.random.Generator, show_progress: bool
+) -> np.ndarray:
     """Return each gene's variance in the leading components of all the weighted genes, by subspace iteration."""
     loadings = rng.standard_normal((features.shape[1], N_COMPONENTS), dtype=np.float32)
-    for _ in range(3):
+    for _ in progress(range(3), "Finding structure", show=show_progress):
         scores = features.times(weights[:, None] * loadings)
         loadings = weights[:, None] * features.transposed_times(np.linalg.qr(scores - scores.mean(axis=0))[0])
     return (loadings**2).sum(axis=1)

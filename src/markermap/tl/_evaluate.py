@@ -15,8 +15,11 @@ from markermap import metrics
 from markermap._messages import listing
 from markermap.data import (
     Data,
+    GeneMatch,
     as_frame,
     check_unique_genes,
+    find_genes,
+    gene_list,
     get_matrix,
     get_modality,
     obs_column,
@@ -24,7 +27,7 @@ from markermap.data import (
     stratified_split,
     summarize_values,
 )
-from markermap.tl._inputs import check_classes, find_genes, read_labels, resolve_seed, standardize
+from markermap.tl._inputs import check_classes, read_labels, resolve_seed, standardize
 
 CLASSIFIERS = ("knn", "forest")
 SCORES = (metrics.accuracy, metrics.macro_f1, metrics.weighted_f1, metrics.average_misclassification)
@@ -85,7 +88,8 @@ def classify(
     labels = read_labels(adata, source, labels_key, unlabeled_category)
     check_classes(labels, labels_key)
     check_unique_genes(var.index)
-    match = find_genes(genes, var, "genes", strict=False)
+    names = gene_list(genes, var.index)
+    match = GeneMatch(names, find_genes(names, var, "genes", "warn", aligned=True), {})
     if len(match.found) == 0:
         raise ValueError(f"`genes` names no gene of the data, whose names look like {listing(var.index[:3])}.")
 

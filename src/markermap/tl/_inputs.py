@@ -1,7 +1,6 @@
 """Check and read the arguments that the tools share."""
 
 import sys
-from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -10,17 +9,12 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from markermap._messages import logger, warn
 from markermap.data import (
     Block,
     Data,
-    GeneMatch,
     ValueSummary,
-    describe_absent,
     encode_labels,
-    gene_list,
     iter_blocks,
-    match_genes,
     obs_column,
     summarize_values,
 )
@@ -53,34 +47,6 @@ def check_classes(labels: pd.Categorical, labels_key: str) -> None:
     if len(labels.categories) < 2:
         found = f"only one class, {labels.categories[0]!r}" if len(labels.categories) else "no labels"
         raise ValueError(f"Column {labels_key!r} has {found}. Pass a `labels_key` with at least two classes.")
-
-
-def find_genes(genes: Any, var: pd.DataFrame, name: str, *, strict: bool) -> GeneMatch:
-    """Match a list of names or a boolean mask, naming absent genes in an error if `strict`, else in a warning."""
-    if isinstance(genes, pd.DataFrame):
-        genes = genes.index
-    if not isinstance(genes, Iterable):
-        raise TypeError(f"`{name}` must be a list of gene names, not {type(genes).__name__}.")
-    if not isinstance(genes, str):
-        items = list(genes)
-        if items and all(isinstance(item, bool | np.bool_) for item in items):
-            names = genes.index if isinstance(genes, pd.Series) else var.index
-            if len(names) != len(items):
-                raise ValueError(f"`{name}` is a mask of length {len(items)}, but there are {len(names)} genes.")
-            items = list(names[items])
-        genes = items
-    match = match_genes(gene_list(genes), var)
-    if match.absent:
-        message = (
-            f"{len(match.absent)} of the {len(match.names)} names in `{name}` match no single gene in the data: "
-            f"{describe_absent(match.absent, var.index)}."
-        )
-        if strict:
-            raise ValueError(f"{message} Correct them, or pass `on_absent='warn'` to go on without them.")
-        warn(f"{message} They are left out.")
-    if match.note:
-        logger.info(match.note)
-    return match
 
 
 def summarize_matrix(matrix: Any, genes: pd.Index) -> ValueSummary:

@@ -11,12 +11,11 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from markermap._messages import listing
-from markermap.data import SCALES, Block, Scale, ValueSummary, iter_blocks, summarize_values, to_dense
-from markermap.tl._inputs import copy_rows, find_genes
+from markermap.data import SCALES, Block, Scale, ValueSummary, find_genes, iter_blocks, summarize_values, to_dense
+from markermap.tl._inputs import copy_rows
 from markermap.tl._task import Panel, Task
 
 Ranking: TypeAlias = tuple[np.ndarray, np.ndarray]
@@ -71,8 +70,8 @@ def run(select: Callable[..., Ranking], supervised: bool, options: Mapping[str, 
         raise ValueError(f"`on_absent` must be 'raise' or 'warn', not {on_absent!r}.")
     if scale not in ("auto", *SCALES):
         raise ValueError(f"`scale` must be one of {listing(['auto', *SCALES])}, not {scale!r}.")
-    included = _positions(include, task.var, "include", strict=on_absent == "raise")
-    excluded = _positions(exclude, task.var, "exclude", strict=on_absent == "raise")
+    included = find_genes(include, task.var, "include", on_absent, columns=True)
+    excluded = find_genes(exclude, task.var, "exclude", on_absent, columns=True)
     names, n_free = task.var.index, task.n_markers - len(included)
     if len(both := np.intersect1d(included, excluded)):
         raise ValueError(f"These genes are in both `include` and `exclude`: {listing(names[both])}.")
@@ -98,14 +97,6 @@ def run(select: Callable[..., Ranking], supervised: bool, options: Mapping[str, 
     listed = {"include": included, "exclude": excluded}
     settings = {name: names[chosen].tolist() for name, chosen in listed.items() if len(chosen)}
     return Panel(positions, scores, {**settings, "scale": scale})
-
-
-def _positions(genes: Any, var: pd.DataFrame, name: str, *, strict: bool) -> np.ndarray:
-    if isinstance(genes, str) and genes in var:
-        if not pd.api.types.is_bool_dtype(var[genes]):
-            raise ValueError(f"`{name}` names the column {genes!r} of `var`, which must be boolean.")
-        return np.flatnonzero(var[genes].fillna(False))
-    return find_genes([] if genes is None else genes, var, name, strict=strict).found
 
 
 def _survey(task: Task, is_used: np.ndarray) -> tuple[ValueSummary, np.ndarray]:

@@ -1,0 +1,44 @@
+PYTHON ?= python3
+PYTHON_LATEST ?= python3.12
+VENV ?= .venv
+CONSTRAINTS ?= -c constraints.txt
+BIN = $(VENV)/bin
+# Tests run in parallel processes, which threads would only slow down.
+ONE_THREAD = OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 NUMBA_NUM_THREADS=1
+
+.PHONY: demo test lint docs tutorials test-latest test-install benchmarks
+
+demo: $(VENV)/.with-core
+	$(BIN)/markermap demo
+
+test: $(VENV)/.with-test
+	$(ONE_THREAD) $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+lint: $(VENV)/.with-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/.with-docs
+	$(BIN)/sphinx-build -W --keep-going docs docs/_build/html
+
+tutorials: $(VENV)/.with-test $(VENV)/.with-docs
+	MARKERMAP_SLOW_TESTS=1 $(BIN)/pytest tests/test_tutorials.py tests/pl -k "tutorial or umap"
+
+# The newest releases that install on Python 3.12, with nothing pinned.
+test-latest:
+	$(MAKE) test PYTHON=$(PYTHON_LATEST) VENV=.venv-latest CONSTRAINTS=
+
+test-install:
+	PYTHON=$(PYTHON) bash .ci/test-install
+
+benchmarks: $(VENV)/.with-test
+	$(ONE_THREAD) $(BIN)/python benchmarks/paper.py
+	$(BIN)/python benchmarks/scale.py
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.with-%: pyproject.toml constraints.txt | $(BIN)/python
+	$(BIN)/python -m pip install --quiet $(CONSTRAINTS) -e ".$(if $(filter core,$*),,[$*])"
+	touch $@
