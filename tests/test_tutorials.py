@@ -1,0 +1,45 @@
+import json
+import os
+import re
+from pathlib import Path
+
+import pytest
+
+NOTEBOOKS = sorted((Path(__file__).parents[1] / "tutorials").glob("*.ipynb"))
+
+pytestmark = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def check_run(notebook):
+    """Every cell ran in order, every plot was drawn, and nothing warned. Returns the printed text."""
+    cells = [cell for cell in notebook["cells"] if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    for cell in cells:
+        source = "".join(cell["source"])
+        if re.search(r"\.pl\.|plt\.show", source):
+            assert any("image/png" in output.get("data", {}) for output in cell["outputs"]), source
+    outputs = [output for cell in cells for output in cell["outputs"]]
+    assert not [output for output in outputs if output["output_type"] == "error"]
+    text = "".join("".join(output.get("text", "")) for output in outputs)
+    # A benchmark logs a method's failure and goes on.
+    assert not re.search(r"Warning|Error", text), text
+    return text
+
+
+def test_the_stored_outputs_are_complete_and_clean(path):
+    stored = path.read_text("utf-8")
+    text = check_run(json.loads(stored))
+    assert "jupyter.widget" not in stored, "refresh it with tutorials/refresh.py"
+    assert not re.search(r"\r|site-packages|(^|\s)/\w+/", text), "refresh it with tutorials/refresh.py"
+
+
+@pytest.mark.skipif(os.environ.get("MARKERMAP_SLOW_TESTS") != "1", reason="set MARKERMAP_SLOW_TESTS=1 to run notebooks")
+def test_it_runs_from_top_to_bottom(path, request, tmp_path, monkeypatch):
+    import nbclient
+    import nbformat
+
+    notebook = nbformat.read(path, as_version=4)
+    if any("mm.datasets." in cell.source for cell in notebook.cells):
+        monkeypatch.setenv("MARKERMAP_DATA_DIR", str(request.getfixturevalue("real_data").resolve()))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    check_run(nbclient.execute(notebook, cwd=str(tmp_path), timeout=900))
