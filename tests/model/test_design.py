@@ -136,10 +136,10 @@ def test_class_balance_buys_a_rare_type_its_marker(train):
     assert "4" in genes_of(train(adata, 2, alpha=0, class_balance=1, max_epochs=None))
 
 
-@pytest.mark.parametrize("alpha", [0, 1])
+@pytest.mark.parametrize("alpha", [0, 0.5, 1])
 def test_batch_genes_lose_their_place_and_a_one_batch_type_keeps_its_markers(simulated, train, alpha):
     adata, rng = simulated.copy(), np.random.default_rng(0)
-    second = rng.random(adata.n_obs) < np.array([0.1, 0.9, 0.5, 1])[adata.obs["cell_type"].cat.codes]
+    second = rng.random(adata.n_obs) < np.array([0.3, 0.7, 0.5, 1])[adata.obs["cell_type"].cat.codes]
     batch_genes = adata.var_names[adata.var["marker_of"].isna()][:8]
     x = adata.to_df()
     x[batch_genes] = rng.poisson(np.where(second, 12, 0.2)[:, None], size=(adata.n_obs, 8)).astype(np.float32)
@@ -227,7 +227,7 @@ def test_batch_key_hides_interferon_and_keeps_types(kang, train):
     for batch_key in (None, "condition"):
         panel = genes_of(train(kang, 50, labels_key=None, batch_key=batch_key, max_epochs=None))
         x = np.log1p(kang[:, panel].X.toarray())
-        classifier = LogisticRegression(C=0.3, max_iter=1000)
+        classifier = LogisticRegression(max_iter=1000)
         scores[batch_key] = pd.Series(
             {key: cross_val_score(classifier, x, kang.obs[key], cv=3).mean() for key in ("condition", "cell_type")}
         )

@@ -9,8 +9,7 @@ import markermap as mm
 def mdata(adata):
     prot = adata[:400, :60][::-1].copy()
     prot.var_names, prot.obs = [f"ab{index}" for index in range(60)], prot.obs[[]]
-    with mudata.set_options(pull_on_update=False):
-        return mudata.MuData({"rna": adata, "prot": prot})
+    return mudata.MuData({"rna": adata, "prot": prot})
 
 
 def test_labels_from_another_modality_follow_the_cell_names(mdata, train):

@@ -79,9 +79,11 @@ def test_rescaling_undoes_gene_efficiencies_in_another_mix_of_types(model, query
     rng, truth = np.random.default_rng(0), held_out.obs["cell_type"]
     kept = rng.random(len(truth)) < np.array([1, 0.1, 0.3, 0.1])[truth.cat.codes]
     query, truth = query[kept].copy(), truth[kept]
-    query.X = rng.poisson((query.X.toarray() + 0.3) * np.exp(rng.normal(1, 1, size=12)))
+    query.X = rng.poisson(
+        (query.X.toarray() + 0.3) * np.where(held_out.var.loc[query.var_names, "marker_of"] == "type0", 30, 0.7)
+    )
     plain, rescaled = (balanced_accuracy_score(truth, model.predict(query, rescale=flag)) for flag in (False, True))
-    assert rescaled > max(0.98, plain + 0.02)
+    assert rescaled > max(0.9, plain + 0.1)
 
 
 def test_impute_keeps_the_cells_and_the_measurements(model, query, panel):

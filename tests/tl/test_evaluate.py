@@ -24,7 +24,7 @@ def test_markers_beat_noise(adata):
 
 
 def test_absent_genes_are_named(adata):
-    with pytest.warns(UserWarning, match="1 of the 3 names.*'CD3E'"):
+    with pytest.warns(UserWarning, match="1 of `genes` not found.*'CD3E'"):
         table = tl.evaluate(adata, ["G2", "CD3E", "g0", "g0"], labels_key="type")
     assert table.attrs == {"genes": ["g2", "g0"], "absent": ["CD3E"]}
     with pytest.warns(UserWarning, match="CD3E"), pytest.raises(ValueError, match="names no gene"):

@@ -33,6 +33,19 @@ def batch_noise(x: np.ndarray, groups: np.ndarray, batches: np.ndarray | None) -
     return (_PENALTY * np.maximum(excess, 0) / max(weight, 1)).astype(np.float32)
 
 
+def remove_batch_shifts(x: np.ndarray, groups: np.ndarray, batches: np.ndarray) -> None:
+    """Subtract from `x`, in place, each batch's shift as seen within groups.
+
+    Otherwise a batch gene would pass for a marker of the types that one batch has more of.
+    """
+    members = membership(groups, groups.max() + 1, np.float32)
+    in_batch = membership(batches, batches.max() + 1, np.float32).T.toarray()
+    mix = members @ in_batch / np.maximum(members.getnnz(axis=1), 1)[:, None].astype(np.float32)
+    design = (in_batch - mix[groups]) * (groups >= 0)[:, None]
+    shifts = np.linalg.solve(design.T @ design + np.eye(design.shape[1], dtype=np.float32), design.T @ x)
+    x -= (in_batch - in_batch.mean(axis=0)) @ shifts
+
+
 def match_across_batches(
     scores: np.ndarray, batches: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:

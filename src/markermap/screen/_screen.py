@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from markermap._messages import progress
-from markermap.screen._batches import batch_noise
+from markermap.screen._batches import batch_noise, remove_batch_shifts
 from markermap.screen._budget import Allowance, Budget
 from markermap.screen._constraints import Constraints
 from markermap.screen._criteria import Confusion, Criterion, Regression
@@ -134,7 +134,10 @@ class Screen:
     def _searches(self, x: np.ndarray, preference: np.ndarray) -> tuple[Search, Search]:
         """Return two searches over the columns of `x`: the main one, and one by least squares alone."""
         x -= x.mean(axis=0)
-        noise, covariance = self._batch_noise(x), self.gram(x) / len(x)
+        noise = self._batch_noise(x)
+        if self.labels is not None and self.batches is not None:
+            remove_batch_shifts(x, self.labels, self.batches)
+        covariance = self.gram(x) / len(x)
         main: list[tuple[Criterion, float]] = []
         other: list[tuple[Criterion, float]] = []
         if self.labels is not None:
