@@ -23,6 +23,7 @@ def _small_blocks(monkeypatch):
 
 def stored(adata, kind, folder):
     adata = adata.copy()
+    adata.obsm["position"] = pd.DataFrame({"x": 1.0}, adata.obs_names)
     adata.X = adata.X.toarray() if "dense" in kind else adata.X.tocsc() if "csc" in kind else adata.X
     if "backed" in kind:
         adata.write_h5ad(folder / "a.h5ad")
@@ -48,6 +49,7 @@ def test_data_on_disk_gives_the_result_of_data_in_memory(adata, in_memory, train
     )
     assert in_memory.predict(on_disk).tolist() == in_memory.predict(adata).tolist()
     np.testing.assert_allclose(in_memory.impute(on_disk).X, in_memory.impute(adata).X, rtol=1e-3, atol=1e-4)
+    in_memory.impute(on_disk).write_h5ad(tmp_path / "imputed.h5ad")
 
 
 @pytest.mark.parametrize("kind", ["backed", "lazy"])

@@ -19,6 +19,15 @@ def test_labels_from_another_modality_follow_the_cell_names(mdata, train):
     assert (predicted == mdata["rna"].obs["cell_type"][predicted.index]).mean() > 0.8
 
 
+def test_setting_up_a_modality_does_not_change_the_labels(mdata):
+    mm.model.MarkerMap.setup_mudata(mdata, labels_key="cell_type", modalities={"layer": "rna"})
+    model = mm.model.MarkerMap(mdata, 8)
+    mdata["rna"].obs["other"] = [0, 1] * 300
+    mm.model.MarkerMap.setup_anndata(mdata["rna"], labels_key="other")
+    model.train(2, enable_progress_bar=False)
+    assert (model.predict() == mdata["rna"].obs["cell_type"]).mean() > 0.9
+
+
 def test_the_modality_must_be_named(mdata, train):
     with pytest.raises(ValueError, match="'rna', 'prot'"):
         train(mdata)

@@ -68,6 +68,29 @@ def test_another_scale_is_caught(model, query, adata, train):
         train(adata).impute(counts)
 
 
+def test_normalised_and_scaled_queries_are_caught(model, query, adata, train):
+    query.X = query.X * 33.3
+    with pytest.raises(ValueError, match="holds normalised counts"):
+        model.predict(query)
+    logged = adata.copy()
+    logged.X, adata.X = adata.X.log1p(), adata.X.log1p().toarray() - 0.5
+    with pytest.raises(ValueError, match="trained on scaled values, but the query holds log"):
+        train(adata).predict(logged)
+
+
+def test_corrected_counts_accept_their_own_kind_and_raw_counts(adata, train):
+    raw, adata.X = adata.copy(), adata.X * 0.1
+    model = train(adata, scale="counts")
+    assert len(model.predict()) == len(model.predict(raw)) == 600
+
+
+def test_a_reference_named_by_id_serves_a_query_named_by_symbol(adata, train):
+    query = adata.copy()
+    adata.var = pd.DataFrame({"feature_name": query.var_names}, index=[f"ENSG{index:011}" for index in range(120)])
+    model = train(adata)
+    pd.testing.assert_series_equal(model.predict(query), model.predict())
+
+
 def test_one_cell_and_no_cells(model, query):
     assert model.predict(query[:1]).tolist() == model.predict(query).tolist()[:1]
     assert model.impute(query[:0]).shape == (0, 120)

@@ -43,6 +43,17 @@ def test_loading_with_the_reference(model, adata, query, panel, tmp_path):
         MarkerMap.load(tmp_path / "m", query, prefix="x_")
 
 
+def test_saving_backed_data_leaves_it_usable_and_old_data_is_not_attached(adata, train, tmp_path):
+    adata.write_h5ad(tmp_path / "a.h5ad")
+    backed = ad.read_h5ad(tmp_path / "a.h5ad", backed="r")
+    model = train(backed)
+    model.save(tmp_path / "m", save_anndata=True)
+    assert backed.filename == tmp_path / "a.h5ad"
+    assert MarkerMap.load(tmp_path / "m").predict().tolist() == model.predict().tolist()
+    model.save(tmp_path / "m", overwrite=True)
+    assert MarkerMap.load(tmp_path / "m").adata is None
+
+
 def test_a_save_names_no_class_that_another_release_might_lack(adata, train, tmp_path):
     adata.obs["donor"] = np.arange(600) % 2
     options = {"include": adata.var_names[:2], "prior": pd.Series({"gene5": 1.0}), "budget": np.float64(99)}

@@ -178,8 +178,10 @@ def test_two_models_on_one_object_keep_their_own_labels(adata, train):
     first.train(2, enable_progress_bar=False)
     assert first.get_performance()["accuracy"] > 0.8
     assert (adata.var["first_selected"].sum(), adata.var["markermap_selected"].sum()) == (6, 10)
+    train(adata).reconstruct()
     train(adata, alpha=0)
     assert "markermap_r2" not in adata.var
+    assert "markermap_reconstruction" not in adata.layers
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,6 @@
 """Internal: the one place that knows how cells are stored and how a gene name is matched."""
 
-from markermap.data._containers import Data, as_frame, get_modality, obs_column
+from markermap.data._containers import Data, as_frame, get_modality, obs_column, still_backed_by_its_file
 from markermap.data._genes import (
     GeneMatch,
     check_unique_genes,
@@ -8,6 +8,7 @@ from markermap.data._genes import (
     ensembl_ids,
     find_genes,
     gene_list,
+    gene_symbols,
     match_genes,
 )
 from markermap.data._labels import Labels, encode_labels
@@ -35,6 +36,7 @@ __all__ = [
     "ensembl_ids",
     "find_genes",
     "gene_list",
+    "gene_symbols",
     "get_matrix",
     "get_modality",
     "iter_blocks",
@@ -46,6 +48,7 @@ __all__ = [
     "read_panel",
     "read_sample",
     "sample_by_class",
+    "still_backed_by_its_file",
     "stratified_split",
     "summarize_values",
     "to_dense",

@@ -1,5 +1,7 @@
 """Tell AnnData from MuData."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -35,6 +37,18 @@ def get_modality(data: Data, modality: str | None = None, *, key: str | None = N
     if modality not in data.mod:
         raise ValueError(f"There is no modality {modality!r}. Use one of {listing(data.mod)}.")
     return data.mod[modality]
+
+
+@contextmanager
+def still_backed_by_its_file(data: Data | None) -> Iterator[None]:
+    """Undo what writing does to backed data, which is to point it at the new file."""
+    filename = None if data is None else data.filename
+    try:
+        yield
+    finally:
+        if data is not None and filename is not None and data.filename != filename:
+            data.file.close()
+            data.file.open(filename)
 
 
 def obs_column(data: Data, adata: AnnData, key: str) -> pd.Series:

@@ -44,6 +44,8 @@ def gene_list(genes: Any, known: pd.Index | None = None) -> list[str]:
     """Return the distinct names in order, from one name, many, a table indexed by them, or a mask over `known`."""
     if not isinstance(genes, Iterable):
         raise TypeError(f"Expected a list of gene names, not {type(genes).__name__}.")
+    if isinstance(genes, pd.Series) and pd.api.types.is_bool_dtype(genes):
+        genes = genes.fillna(False)
     names = [genes] if isinstance(genes, str) else list(genes.index if isinstance(genes, pd.DataFrame) else genes)
     if names and all(isinstance(name, bool | np.bool_) for name in names):
         known = genes.index if isinstance(genes, pd.Series) else known
@@ -73,19 +75,27 @@ def ensembl_ids(var: pd.DataFrame) -> list[str] | None:
     return [match[1].upper() if match else "" for match in matches] if any(matches) else None
 
 
-def match_genes(names: Iterable[str], var: pd.DataFrame, *, ids: Iterable[str] | None = None) -> GeneMatch:
+def gene_symbols(var: pd.DataFrame) -> list[str] | None:
+    """Return the column of symbols that data named by id usually has."""
+    columns = [column for name, column in var.items() if str(name).casefold() in _SYMBOL_COLUMNS]
+    return [str(symbol) if isinstance(symbol, str) else "" for symbol in columns[0]] if columns else None
+
+
+def match_genes(
+    names: Iterable[str], var: pd.DataFrame, *, ids: list[str] | None = None, symbols: list[str] | None = None
+) -> GeneMatch:
     """Find `names` in `var`: exactly, else by Ensembl id, letter case or a column of symbols, where unambiguous.
 
-    `ids` are the Ensembl ids of `names`, if known.
+    `ids` and `symbols` are those of `names`, if known.
     """
     wanted = [str(name) for name in names]
     positions = _look_up(wanted, [str(name) for name in var.index])
     loose = {}
-    rules = _loose_rules(wanted, var, ids) if (positions < 0).any() else ()
+    rules = _loose_rules(wanted, var, ids, symbols) if (positions < 0).any() else ()
     for rule, keys, known in rules:
         found = _look_up(keys, known)
         pending = (positions < 0) & (found >= 0)
-        if ids is not None:
+        if ids or symbols:
             # Names with their own ids are distinct genes, so they cannot share one column.
             pending &= ~np.isin(found, positions) & ~pd.Index(np.where(pending, found, -1)).duplicated(keep=False)
         if pending.any():
@@ -141,7 +151,7 @@ def describe_absent(absent: list[str], known: Iterable[str], most: int = 100) ->
 
 
 def _loose_rules(
-    wanted: list[str], var: pd.DataFrame, ids: Iterable[str] | None
+    wanted: list[str], var: pd.DataFrame, ids: list[str] | None, symbols: list[str] | None
 ) -> Iterator[tuple[str, list[str], list[str]]]:
     if known_ids := ensembl_ids(var):
         own_ids = ensembl_ids(pd.DataFrame(index=wanted)) if ids is None else list(ids)
@@ -152,6 +162,8 @@ def _loose_rules(
     for name, column in var.items():
         if str(name).casefold() in _SYMBOL_COLUMNS:
             yield f"var[{name!r}]", folded, _fold(column)
+    if symbols:
+        yield "symbol", _fold(symbols), _fold(var.index)
 
 
 def _fold(names: Iterable[object]) -> list[str]:

@@ -32,6 +32,6 @@ def encode_labels(column: pd.Series, unlabeled_category: Any = None) -> Labels:
         raise ValueError(
             f"Column {column.name!r} has {n_classes} distinct values in {n_labelled} cells, so it looks like a "
             "continuous measurement or an identifier. Pass a column of cell types or clusters, or bin this one "
-            "with `pandas.qcut`."
+            "with `pandas.qcut(..., labels=False)`."
         )
     return Labels(np.array(values.codes, dtype=np.int64), values.categories.tolist())

@@ -40,6 +40,7 @@ def write_panel(
         if old_record is not None:
             adata.uns[key] = old_record
         raise
+    adata.layers.pop(f"{key}_reconstruction", None)  # it came from the panel that this one replaces
 
 
 def read_panel(adata: AnnData, key: str = "markermap") -> list[str]:

@@ -7,7 +7,8 @@ from anndata import AnnData
 from scvi import REGISTRY_KEYS
 from scvi.model.base import BaseModelClass
 
-from markermap.data import as_frame, get_matrix, get_modality
+from markermap.data import get_matrix, get_modality, obs_column
+from markermap.model._fields import codes_among
 from markermap.model._fit import Fit
 from markermap.model._reference import Source
 from markermap.model._settings import Settings
@@ -47,12 +48,11 @@ class PanelModel(BaseModelClass):
             raise ValueError(
                 "The data's cells or genes changed after it was set up. Set it up again, with a new model."
             )
-        # Another model may have registered other columns on the same object since.
-        self.adata_manager.validate()
+        # From the columns themselves: another model may have rewritten the stored codes since.
         labels, batches = (
-            np.array(as_frame(adata.obs[[f"_scvi_{key}"]]), np.int64)[:, 0]
-            if self._registered_column(key) is not None
-            else np.full(adata.n_obs, -1)
+            np.full(adata.n_obs, -1)
+            if (column := self._registered_column(key)) is None
+            else codes_among(obs_column(self.adata, adata, column), self._categories(key))
             for key in (REGISTRY_KEYS.LABELS_KEY, REGISTRY_KEYS.BATCH_KEY)
         )
         classes, batch_names = self._categories(REGISTRY_KEYS.LABELS_KEY), self._categories(REGISTRY_KEYS.BATCH_KEY)

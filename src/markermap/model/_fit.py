@@ -28,13 +28,15 @@ class Origin:
 class Fit:
     """Everything needed to serve a panel without the reference.
 
-    `panel` holds positions in `genes`, in rank order, and `scaler` the panel genes' moments. Class probabilities are
+    `panel` holds positions in `genes`, in rank order, and `summary` and `scaler` describe those genes.
+    Class probabilities are
     the softmax of `(logits + logit_offset) / temperature`. `markers`, `curve` and `performance` are tables by column.
     Field names, here and in the classes held here, are part of the saved format.
     """
 
     genes: list[str]
     gene_ids: list[str] | None
+    gene_symbols: list[str] | None
     panel: np.ndarray
     scale: Scale
     summary: ValueSummary

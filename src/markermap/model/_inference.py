@@ -173,11 +173,10 @@ class InferenceMixin(PanelModel):
         var[f"{key}_r2"] = fit.r2
         # A panel gene's R² is that of a measured gene; for one that failed it is unknown.
         var.loc[var.index[fit.panel[~reader.present]], f"{key}_r2"] = np.nan
+        obsm = {name: deepcopy(as_frame(x) if hasattr(x, "columns") else x) for name, x in cells.obsm.items()}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Observation names are not unique")
-            frame = AnnData(
-                obs=as_frame(cells.obs).copy(), var=var.iloc[wanted].copy(), obsm=deepcopy(dict(cells.obsm))
-            )
+            frame = AnnData(obs=as_frame(cells.obs).copy(), var=var.iloc[wanted].copy(), obsm=obsm)
         n_rows = _rows_per_block(len(wanted))
         blocks = self._impute_blocks(query, reader, gene_model, wanted, sample, interval)
         if store is None:
@@ -199,8 +198,10 @@ class InferenceMixin(PanelModel):
     def _cells(self, data: Data | None) -> AnnData:
         if data is None:
             return self._reference("A call without data")
-        modality = self._modality()
-        return get_modality(data, modality if modality in getattr(data, "mod", ()) else None)
+        modality, present = self._modality(), list(getattr(data, "mod", ()))
+        if len(present) > 1 and modality not in present:
+            raise ValueError(f"Pass the modality that holds the panel, such as `mdata[{present[0]!r}]`.")
+        return get_modality(data, modality if modality in present else None)
 
     def _query(self, data: Data | None, layer: str | None, rescale: bool) -> tuple[AnnData, Query]:
         fit, cells = self._trained(), self._cells(data)

@@ -13,7 +13,7 @@ from scvi import REGISTRY_KEYS
 from scvi.data import AnnDataManager, AnnDataManagerValidationCheck
 
 from markermap._messages import listing, logger
-from markermap.data import SCALES, Data, Scale, as_frame, ensembl_ids, get_modality, write_panel
+from markermap.data import SCALES, Data, Scale, as_frame, get_modality, write_panel
 from markermap.model._explain import ExplanationMixin
 from markermap.model._fields import CodesField, ExpressionField
 from markermap.model._fit import Fit
@@ -259,7 +259,8 @@ class MarkerMap(InferenceMixin, ExplanationMixin, SavingMixin):
     ) -> None:
         """Choose the panel and fit its network, from the start. One `scvi.settings.seed` gives one panel.
 
-        Writes these slots of the reference when it is done, under `key_added`:
+        Writes these slots of the reference when it is done, under `key_added`, and drops the reconstruction
+        of an earlier panel:
 
         `var["markermap_selected"]`
             Whether the gene is on the panel.
@@ -308,12 +309,14 @@ class MarkerMap(InferenceMixin, ExplanationMixin, SavingMixin):
 
         strata = source.labels if settings.alpha < 1 else np.zeros_like(source.labels)
         split = split_cells(strata, train_size, validation_size, shuffle_set_split, datasplitter_kwargs, rng)
+        if trainer_kwargs.get("early_stopping") and len(split.validation) == 0:
+            raise ValueError("`early_stopping` needs validation cells. Lower `train_size`.")
         samples = sample_cells(source, split, strata, max_cells, rng)
         reference = read_reference(source, samples, split.test, settings.scale, runner.show_progress)
         stages = Stages(reference, settings, self._selector_cls, runner, max_epochs, batch_size, int(seed))
         training = Training(reference, settings, wishes, stages, rng)
         with torch.random.fork_rng(devices=[]):
-            module, fit = training.run(ensembl_ids(as_frame(adata.var)))
+            module, fit = training.run(as_frame(adata.var))
 
         record = self._record(fit, int(seed)) | {"load": training.loads(fit.panel)}
         write_panel(adata, fit.panel, np.array(fit.markers["score"]), record, key=settings.key_added, r2=fit.r2)

@@ -34,8 +34,8 @@ class Query:
     def __init__(self, matrix: Any, var: Any, fit: Fit) -> None:
         self._matrix, self._fit = matrix, fit
         self._genes = np.array(fit.panel_genes, dtype=object)
-        ids = None if fit.gene_ids is None else [fit.gene_ids[gene] for gene in fit.panel]
-        match = match_genes(self._genes, as_frame(var), ids=ids)
+        ids, symbols = (names and [names[gene] for gene in fit.panel] for names in (fit.gene_ids, fit.gene_symbols))
+        match = match_genes(self._genes, as_frame(var), ids=ids, symbols=symbols)
         if match.note:
             logger.info(match.note)
         self._columns = match.positions
@@ -84,7 +84,7 @@ class Query:
         scaler, counts = self._fit.scaler[self.present], self._fit.scale == "counts"
         for rows, values, seen in self._read(n_rows):
             if self._own_scaler is None:
-                self._check_scale(seen, rows.stop * values.shape[1])
+                self._check_scale(seen)
             logged = np.log1p(values) if self._takes_log else values
             if self._own_scaler is None:
                 yield QueryBlock(rows, self._complete(scaler(logged)), values)
@@ -124,13 +124,20 @@ class Query:
             )
         warn(f"{problem} They are estimated from the others, at some cost in accuracy.")
 
-    def _check_scale(self, query: ValueSummary, n_values: int) -> None:
-        known = self._fit.summary
-        if query.low == query.high == 0 or (query.scale == known.scale and not (self._takes_log and query.low < 0)):
-            return
-        impossible = query.low < 0 <= known.low or (known.whole and not query.whole) or query.high > 10 * known.high
-        if impossible or min(n_values, self._matrix.shape[0] * int(self.present.sum())) >= _TELLING_VALUES:
+    def _check_scale(self, query: ValueSummary) -> None:
+        scale, known = self._fit.scale, self._fit.summary
+        # What a query holds proves something at any size; what it lacks, only in a large one.
+        large = self._matrix.shape[0] * self.present.sum() >= _TELLING_VALUES and query.high > 0
+        wrong = query.low < 0 and (scale == "counts" or (scale == "log" and known.low >= 0))
+        if scale == "counts":
+            wrong |= not query.whole and (known.whole or (large and (known.scale, query.scale) == ("counts", "log")))
+        elif known.scale != "counts" and query.scale == "counts":
+            wrong |= large or query.high > 10 * known.high
+        elif scale == "scaled":
+            wrong |= large and known.low < 0 <= query.low
+        if wrong:
+            found = "normalised counts" if query.scale == "counts" and not query.whole else SCALES[query.scale]
             raise ValueError(
-                f"The model was trained on {SCALES[known.scale]}, but the query holds {SCALES[query.scale]}. "
-                f"Pass {SCALES[known.scale]} (`layer` picks a layer), or standardise the query with `rescale=True`."
+                f"The model was trained on {SCALES[scale]}, but the query holds {found}. Pass values like the "
+                "reference's (`layer` picks a layer), or standardise the query with `rescale=True`."
             )

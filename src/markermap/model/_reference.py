@@ -61,7 +61,7 @@ class Reference:
     train: Cells
     validation: Cells
     scale: Scale
-    summary: ValueSummary
+    whole: bool
     scaler: Scaler
     totals: GroupTotals
 
@@ -73,6 +73,13 @@ class Reference:
     def standardized(self, cells: Cells, genes: np.ndarray) -> np.ndarray:
         """Return some genes as the networks see them."""
         return self.scaler[genes](cells.values[:, genes])
+
+    def summarize(self, genes: np.ndarray) -> ValueSummary:
+        """Say what kind of numbers some genes hold, in the registered matrix's units."""
+        values = self.train.values[:, genes]
+        extremes = np.array([values.min(), values.max()])
+        low, high = (np.expm1(extremes) if self.scale == "counts" else extremes).tolist()
+        return ValueSummary(low, high, self.whole)
 
     @cached_property
     def batch_shares(self) -> np.ndarray:
@@ -163,4 +170,4 @@ def read_reference(
         Cells(rows, block, source.labels[rows], source.batches[rows], weights)
         for (rows, weights), block in zip(samples, blocks, strict=True)
     )
-    return Reference(source, train, validation, cast(Scale, scale), summary, Scaler.fit(train.values), totals)
+    return Reference(source, train, validation, cast(Scale, scale), summary.whole, Scaler.fit(train.values), totals)

@@ -10,7 +10,7 @@ import pandas as pd
 
 from markermap import __version__
 from markermap._messages import only_warnings_from
-from markermap.data import Data
+from markermap.data import Data, still_backed_by_its_file
 from markermap.model._base import PanelModel
 from markermap.model._fit import Fit, from_plain, to_plain
 
@@ -62,7 +62,11 @@ class SavingMixin(PanelModel):
             self._reference("`save_anndata=True`")
         plain = copy(self)
         plain.module = deepcopy(self.module).cpu()
-        plain.registry_ = self.registry_ | {"markermap_format": FORMAT_VERSION, "markermap_version": __version__}
+        plain.registry_ = self.registry_ | {
+            "markermap_format": FORMAT_VERSION,
+            "markermap_version": __version__,
+            "markermap_has_data": save_anndata,
+        }
         plain.fit_ = to_plain(self._fit)
         # One version of pandas cannot be relied on to unpickle another's tables.
         plain.history_ = self.history_ and {name: table[name].to_dict() for name, table in self.history_.items()}
@@ -71,7 +75,8 @@ class SavingMixin(PanelModel):
         nearest.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".markermap-partial-", dir=nearest) as scratch:
             draft = Path(scratch, "model")
-            super(SavingMixin, plain).save(str(draft), prefix, save_anndata=save_anndata, **kwargs)
+            with still_backed_by_its_file(self.adata):
+                super(SavingMixin, plain).save(str(draft), prefix, save_anndata=save_anndata, **kwargs)
             if not folder.exists():
                 draft.rename(folder)
                 return
@@ -120,10 +125,10 @@ class SavingMixin(PanelModel):
                     f"{file} cannot be read ({type(error).__name__}). It is damaged, or is not a saved model."
                 ) from error
             check_format(registry)
+            # Data in the folder may be left from a model that this one replaced.
+            adata = False if adata is None and not registry["markermap_has_data"] else adata
         elif kwargs.get("backup_url") is None:
             raise FileNotFoundError(f"There is no {file.name} in {dir_path}. Give the folder that `save` wrote.")
-        if adata is None and file.is_file() and not any(folder.glob(f"{prefix or ''}[am]data.h5*")):
-            adata = False
         with only_warnings_from("scvi"):
             model = super().load(str(folder), adata, accelerator, device, prefix, **kwargs)
         plain = vars(model).pop("fit_")

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.special import softmax
 
 from markermap._messages import progress
-from markermap.data import SCALES, GroupTotals
+from markermap.data import SCALES, GroupTotals, ensembl_ids, gene_symbols
 from markermap.model._fit import Fit, Origin
 from markermap.model._marks import marked_types
 from markermap.model._network import encode, gene_features
@@ -33,7 +33,7 @@ class Training:
     stages: Stages
     rng: np.random.Generator
 
-    def run(self, gene_ids: list[str] | None) -> tuple[MarkerVAE, Fit]:
+    def run(self, var: pd.DataFrame) -> tuple[MarkerVAE, Fit]:
         """Return the panel's network and everything fitted around it."""
         reference, constraints = self.reference, self._constraints
         panel, scores = self._choose_as_in_paper() if self.settings.recipe == "paper" else self._choose()
@@ -51,10 +51,11 @@ class Training:
         curve = list(progress(validation.prefixes(), "Scoring prefixes", total=len(panel), show=self._show_progress))
         return module, Fit(
             genes=reference.source.genes,
-            gene_ids=gene_ids,
+            gene_ids=ensembl_ids(var),
+            gene_symbols=gene_symbols(var),
             panel=panel,
             scale=reference.scale,
-            summary=reference.summary,
+            summary=reference.summarize(panel),
             scaler=reference.scaler[panel],
             covariance=covariance,
             profile=self._profile(x),
