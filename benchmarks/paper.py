@@ -117,6 +117,12 @@ def ablation():
     publish("ablation", table.rename_axis("data, markers").fillna("not run"))
 
 
+def subtypes():
+    methods = {name: QUICK[name] for name in (DEFAULT, "SMaSH", "RankCorr", "Wilcoxon")}
+    runs = compare("Zeisel", methods, labels_key="subtype", n_markers=[10, 50])
+    publish("subtypes", both_classifiers(runs, ["method", "n_markers"]).unstack().loc[list(methods)])
+
+
 def sizes():
     methods = {name: QUICK[name] for name in (DEFAULT, "SMaSH", "RankCorr", "Wilcoxon", "Random")}
     runs = compare("Zeisel", methods, n_markers=[10, 25, 50, 100, 250])
@@ -184,4 +190,4 @@ def seconds():
 
 
 if __name__ == "__main__":
-    run_sections(slow, accuracy, ablation, sizes, noise, reconstruction, seconds)
+    run_sections(slow, accuracy, ablation, subtypes, sizes, noise, reconstruction, seconds)

@@ -100,8 +100,8 @@ def scale():
         "100,000 × 20,000 backed, joint, k = 100": (atlas(100_000), 100, {}),
         "the same, k = 50": (atlas(100_000), 50, {}),
         "the same, k = 500": (atlas(100_000), 500, {}),
-        "the same, 10 classes, k = 300": (atlas(100_000, n_types=10, rare=False), 300, {}),
-        "the same, 300 classes, k = 300": (atlas(100_000, n_types=300, rare=False), 300, {}),
+        "the same, 10 classes, k = 400": (atlas(100_000, n_types=10, rare=False), 400, {}),
+        "the same, 300 classes, k = 400": (atlas(100_000, n_types=300, rare=False), 400, {}),
     }
     rows = {}
     for name, (path, n_markers, options) in jobs.items():
