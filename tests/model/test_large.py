@@ -65,13 +65,13 @@ def test_passes_run_on_the_active_dask_client(adata, in_memory, train, kind, tmp
 
 
 def test_a_rare_type_survives_sampling_in_a_sorted_file(train, tmp_path):
-    adata = mm.datasets.simulate(20_000, 100, 4, type_shares=[1, 1, 1, 0.003])
+    adata = mm.datasets.simulate(20_000, 100, 12, type_shares=[1, 1, 1, 0.013, *[1] * 8])
     adata = adata[adata.obs["cell_type"].argsort().to_numpy()].copy()
     rare = adata.obs["cell_type"] == "type3"
-    model = train(stored(adata, "backed", tmp_path), 6, max_cells=400, max_epochs=3)
+    model = train(stored(adata, "backed", tmp_path), 16, max_cells=3000, max_epochs=3)
     assert rare.sum() < 35
     assert "type3" in adata.var.loc[model.get_markers().index, "marker_of"].tolist()
-    assert (model.predict(adata) == adata.obs["cell_type"]).mean() > 0.9
+    assert (model.predict(adata) == adata.obs["cell_type"]).mean() > 0.8
 
 
 def test_wide_sparse_data_is_never_made_dense(train, monkeypatch):

@@ -100,7 +100,7 @@ class Stages:
         """Return the shortlist's free genes in the gate's order."""
         k, free = constraints.n_free, shortlist.free
         # The screen's ranking is a standing part of the logits: as a mere start, the running mean would forget it.
-        prior = -np.log1p(2 * np.arange(len(free)) / k) + constraints.prior[free]
+        prior = -np.log1p(2 * np.arange(len(free)) / k) + shortlist.prior
         selector = self._selector(prior, k, len(shortlist.forced), _HEAD_START * shortlist.nonlinear)
         # In a small panel each gene shows its worth clearly, so the gate gets longer, and more freedom to overrule.
         size = k + len(shortlist.forced)

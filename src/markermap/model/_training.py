@@ -163,6 +163,7 @@ class Training:
             class_balance=self.settings.class_balance,
             gram=self.stages.runner.gram,
             rng=self.rng,
+            thinned=self.settings.alpha < 1 and bool((self.reference.train.weights[labels >= 0] > 1).any()),
             show_progress=self._show_progress,
         )
         shortlist = screen.shortlist()

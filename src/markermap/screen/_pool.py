@@ -22,6 +22,18 @@ def contrast_scores(moments: ClassMoments) -> np.ndarray:
     return np.vstack([against_all, against_neighbour])
 
 
+def rare_markers(moments: ClassMoments, allowed: np.ndarray, most: int) -> np.ndarray:
+    """Return the clearest gene that is up in each class much smaller than the largest, for those that have one."""
+    sizes, means, variances = moments
+    runner_up, pooled = np.partition(means, -2, axis=0)[-2], moments.pooled_variance
+    rare = np.flatnonzero(sizes < sizes.max() / 2)
+    # Shrinking keeps one stray count in a tiny class from reading as a marker.
+    gaps = means[rare] * (sizes / (sizes + 5))[rare, None] - runner_up
+    clarity = np.where(allowed, gaps / np.sqrt((variances[rare] + pooled) / 2 + 0.25), 0)
+    clearest = np.argsort(-clarity.max(axis=1), kind="stable")[:most]
+    return clarity[clearest].argmax(axis=1)[clarity[clearest].max(axis=1) > 1]
+
+
 def best_in_turn(scores: np.ndarray, candidates: np.ndarray, n_genes: int) -> np.ndarray:
     """Return the first `n_genes` candidates, each contrast taking its next best in turn."""
     if len(candidates) <= n_genes:

@@ -15,10 +15,11 @@ from markermap.screen._criteria import Confusion, Criterion, Regression
 from markermap.screen._features import ClassMoments, Features
 from markermap.screen._greedy import Search
 from markermap.screen._nonlinear import Pattern, find_patterns
-from markermap.screen._pool import best_in_turn, contrast_scores
+from markermap.screen._pool import best_in_turn, contrast_scores, rare_markers
 from markermap.screen._structure import Structure
 
 _POOL = 1000
+_RARE_PREFERENCE = 8
 # Free genes are conditioned on this many forced genes at most, the most informative ones.
 _MOST_FORCED = 512
 # How dearly a search under a budget holds expression; the best of these searches is kept.
@@ -30,13 +31,15 @@ _CLUSTER_SHARE = 0.5
 class Shortlist(NamedTuple):
     """The forced genes that the gate sees, the free genes best first, and the batch noise of both in that order.
 
-    `nonlinear` marks the free genes that are there for a pattern which no comparison of means can see.
+    `nonlinear` marks the free genes that are there for a pattern which no comparison of means can see,
+    and `prior` is their log preference.
     """
 
     forced: np.ndarray
     free: np.ndarray
     noise: np.ndarray
     nonlinear: np.ndarray
+    prior: np.ndarray
 
 
 @dataclass
@@ -44,7 +47,8 @@ class Screen:
     """Greedy selection on the training cells.
 
     `labels` are codes from zero, -1 for none, and count for `1 - alpha`; `structure` counts for `alpha`.
-    `gram` computes `x.T @ x`, the one step that is worth an accelerator.
+    `gram` computes `x.T @ x`, the one step that is worth an accelerator. `thinned` says that the cells are a
+    sample in which the large classes were cut down.
     """
 
     features: Features
@@ -56,7 +60,9 @@ class Screen:
     class_balance: float
     gram: Callable[[np.ndarray], np.ndarray]
     rng: np.random.Generator
+    thinned: bool = False
     show_progress: bool = True
+    _prior: np.ndarray = field(init=False)
     _forced: np.ndarray = field(init=False)
     _patterns: list[Pattern] = field(init=False, default_factory=list)
 
@@ -65,7 +71,7 @@ class Screen:
         n_free = self.constraints.n_free
         pool = self._pool()
         is_free = np.arange(len(pool)) >= len(self._forced)
-        main, other = self._searches(self.features.columns(pool), np.exp(self.constraints.prior[pool]))
+        main, other = self._searches(self.features.columns(pool), np.exp(self._prior[pool]))
         for column in range(len(self._forced)):
             main.take(column)
             other.take(column)
@@ -86,7 +92,7 @@ class Screen:
         spare = [column for column in dict.fromkeys(chain(*rivals)) if column is not None and column not in panel]
         free = np.array(list(dict.fromkeys([*pool[panel], *nonlinear, *pool[spare[:n_spare]]])), np.int64)
         noise = self._batch_noise(self.features.columns(np.r_[self._forced, free]))
-        return Shortlist(self._forced, free, noise, np.isin(free, nonlinear))
+        return Shortlist(self._forced, free, noise, np.isin(free, nonlinear), self._prior[free])
 
     def rank(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Order the panel, forced genes first, so that every prefix is good; score each gene by the loss it removes."""
@@ -119,10 +125,15 @@ class Screen:
     def _pool(self) -> np.ndarray:
         """Return the genes worth comparing with each other: forced ones, then free ones."""
         constraints = self.constraints
-        scores = np.vstack([contrast_scores(self.features.class_moments(codes)) for codes in self._groupings()])
+        moments = [self.features.class_moments(codes) for codes in self._groupings()]
+        scores, self._prior = np.vstack([contrast_scores(each) for each in moments]), constraints.prior.copy()
+        if self.thinned:
+            # In a sample, a rare type can be told by lacking all other markers. Among all cells it cannot: far more
+            # cells of common types have lost theirs by chance.
+            self._prior[rare_markers(moments[0], constraints.allowed, constraints.n_free // 4)] += _RARE_PREFERENCE
         self._forced = best_in_turn(scores, constraints.forced, _MOST_FORCED)
         size = max(_POOL, 3 * constraints.n_free, 2 * len(scores))
-        scores = (scores + 1e-3) * np.exp(constraints.prior)
+        scores = (scores + 1e-3) * np.exp(self._prior)
         allowed = np.flatnonzero(constraints.allowed)
         free = best_in_turn(scores, allowed, size)
         if (budget := constraints.budget) is not None:
