@@ -43,8 +43,9 @@ def make_inputs(make_runs, record):
         rng, labels = np.random.default_rng(0), np.repeat(types, 10)
         counts = rng.poisson(2, (len(labels), len(genes))).astype(np.float32)
         obs = pd.DataFrame({"$type$": labels}, np.arange(len(labels)).astype(str))
-        adata = AnnData(counts, obs, pd.DataFrame(index=genes), layers={"markermap_reconstruction": counts / 2})
+        adata = AnnData(counts, obs, pd.DataFrame(index=genes))
         write_panel(adata, np.arange(n_genes), rng.random(n_genes), {"labels_key": "$type$", "method": "$m$"})
+        adata.layers["markermap_reconstruction"] = counts / 2
         runs = make_runs(types[:12], sizes=(10, 11, 12, 100, 250), noises=(0, 0.01, 0.5))
         return SimpleNamespace(adata=adata, labels=labels, runs=runs, record=record, types=types, genes=genes[:n_genes])
 
