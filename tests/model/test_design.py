@@ -136,10 +136,10 @@ def test_class_balance_buys_a_rare_type_its_marker(train):
     assert "4" in genes_of(train(adata, 2, alpha=0, class_balance=1, max_epochs=None))
 
 
-@pytest.mark.parametrize("alpha", [0, 0.5, 1])
-def test_batch_genes_lose_their_place_and_a_one_batch_type_keeps_its_markers(simulated, train, alpha):
+@pytest.mark.parametrize(("alpha", "lopsided"), [(0, 0.9), (0.5, 0.9), (1, 0.7)])
+def test_batch_genes_lose_their_place_and_a_one_batch_type_keeps_its_markers(simulated, train, alpha, lopsided):
     adata, rng = simulated.copy(), np.random.default_rng(0)
-    second = rng.random(adata.n_obs) < np.array([0.3, 0.7, 0.5, 1])[adata.obs["cell_type"].cat.codes]
+    second = rng.random(adata.n_obs) < np.array([1 - lopsided, lopsided, 0.5, 1])[adata.obs["cell_type"].cat.codes]
     batch_genes = adata.var_names[adata.var["marker_of"].isna()][:8]
     x = adata.to_df()
     x[batch_genes] = rng.poisson(np.where(second, 12, 0.2)[:, None], size=(adata.n_obs, 8)).astype(np.float32)

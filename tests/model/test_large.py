@@ -71,7 +71,7 @@ def test_a_rare_type_survives_sampling_in_a_sorted_file(train, tmp_path):
     model = train(stored(adata, "backed", tmp_path), 16, max_cells=3000, max_epochs=3)
     assert rare.sum() < 35
     assert "type3" in adata.var.loc[model.get_markers().index, "marker_of"].tolist()
-    assert (model.predict(adata) == adata.obs["cell_type"]).mean() > 0.8
+    assert (model.predict(adata) == adata.obs["cell_type"]).mean() > 0.9
 
 
 def test_wide_sparse_data_is_never_made_dense(train, monkeypatch):
