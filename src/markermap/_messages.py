@@ -16,12 +16,25 @@ T = TypeVar("T")
 
 # While this is set, it is told each step's name, how much of it is done and of how much, and no bars are drawn.
 watcher: ContextVar[Callable[[str, int, int | None], None] | None] = ContextVar("watcher", default=None)
+# While this is set, the caller is the shell. It returns the flag for an argument and its value, if there is one.
+flag_for: ContextVar[Callable[..., str | None] | None] = ContextVar("flag_for", default=None)
 
 logger = logging.getLogger("markermap")
 if not logger.handlers:
     logger.addHandler(logging.StreamHandler())
     logger.setLevel(logging.INFO)
     logger.propagate = False
+
+
+def option(name: str, *value: object) -> str:
+    """Name an argument, and the value to give it if any, as the caller spells it: `rescale=False` or --no-rescale."""
+    flag = (spell := flag_for.get()) and spell(name, *value)
+    return flag or f"`{'='.join([name, *map(repr, value)])}`"
+
+
+def for_caller(*, python: str, shell: str) -> str:
+    """Return the advice that the caller can follow."""
+    return python if flag_for.get() is None else shell
 
 
 def warn(message: str) -> None:
