@@ -8,7 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
-from markermap._messages import listing
+from markermap._messages import for_caller, listing, option
 
 Data: TypeAlias = AnnData | MuData
 T = TypeVar("T")
@@ -24,15 +24,15 @@ def is_spatialdata(data: object) -> bool:
     return any(cls.__name__ == "SpatialData" for cls in type(data).__mro__)
 
 
-def choose_table(tables: Mapping[str, T], name: str | None, option: str) -> T:
-    """Return a SpatialData's table: the one that `option` named, or else the only one."""
+def choose_table(tables: Mapping[str, T], name: str | None, argument: str) -> T:
+    """Return a SpatialData's table: the one that `argument` named, or else the only one."""
     if not tables:
         raise ValueError("The SpatialData has no table. Count the transcripts in each cell first, with `aggregate`.")
     if name is None and len(tables) == 1:
         return next(iter(tables.values()))
     if name is None or name not in tables:
         problem = "has several tables" if name is None else f"has no table {name!r}"
-        raise ValueError(f"The SpatialData {problem}. Set `{option}` to one of {listing(tables)}.")
+        raise ValueError(f"The SpatialData {problem}. Set {option(argument)} to one of {listing(tables)}.")
     return tables[name]
 
 
@@ -46,14 +46,14 @@ def get_modality(data: Data, modality: str | None = None, *, key: str | None = N
         return choose_table(data.tables, modality, "modality")
     if isinstance(data, AnnData):
         if modality is not None:
-            raise ValueError(f"`modality={modality!r}` needs a MuData, but this is an AnnData. Leave it out.")
+            raise ValueError(f"{option('modality', modality)} needs a MuData, but this is an AnnData. Leave it out.")
         return data
     if not isinstance(data, MuData):
         raise TypeError(f"Expected an AnnData or a MuData, got {type(data).__name__}.")
     if modality is None:
         holders = [name for name, mod in data.mod.items() if f"{key}_selected" in mod.var] or list(data.mod)
         if len(holders) != 1:
-            raise ValueError(f"Say which modality to use with `modality=`: one of {listing(holders)}.")
+            raise ValueError(f"Say which modality to use with {option('modality')}: one of {listing(holders)}.")
         modality = holders[0]
     if modality not in data.mod:
         raise ValueError(f"There is no modality {modality!r}. Use one of {listing(data.mod)}.")
@@ -98,6 +98,6 @@ def _align(column: pd.Series, adata: AnnData) -> pd.Series:
     if not column.index.is_unique:
         raise ValueError(
             f"Column {column.name!r} cannot be matched to this modality's cells, because cell names repeat. "
-            "Call `obs_names_make_unique()` first."
+            + for_caller(python="Call `obs_names_make_unique()` first.", shell="Give each cell a name of its own.")
         )
     return column.reindex(adata.obs_names)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from markermap._messages import listing, logger, warn
+from markermap._messages import for_caller, listing, logger, option, warn
 from markermap.data._gene_names import SYNONYMS, differing_species, ensembl_ids, gene_symbols, symbol_columns
 from markermap.data._spellings import describe_absent
 
@@ -61,7 +61,7 @@ def check_unique_genes(names: pd.Index) -> None:
     if not names.is_unique:
         raise ValueError(
             f"Gene names must be unique, but these repeat: {listing(names[names.duplicated()].unique())}. "
-            "Call `adata.var_names_make_unique()` first."
+            + for_caller(python="Call `adata.var_names_make_unique()` first.", shell="Give each a name of its own.")
         )
 
 
@@ -117,19 +117,23 @@ def find_genes(
     """
     if columns and isinstance(genes, str) and genes in var:
         if not var[genes].dropna().isin([True, False]).all():
-            raise ValueError(f"`{argument}={genes!r}` names a `var` column that is not boolean. Make it one.")
+            raise ValueError(f"{option(argument, genes)} names a `var` column that is not boolean. Make it one.")
         return np.flatnonzero(var[genes].isin([True]))
     match = match_genes(gene_list([] if genes is None else genes, var.index), var)
     if match.note:
-        logger.info(f"`{argument}`: {match.note}")
+        logger.info(f"{option(argument)}: {match.note}")
     if match.absent:
         absent = describe_absent(match.absent, [*var.index, *(gene_symbols(var) or ())])
-        problem, outcome = f"{len(match.absent)} of `{argument}` not found {where}: {absent}.", "Going on without them."
+        count, given = len(match.absent), option(argument)
+        lack = for_caller(
+            python=f"{given} not found", shell=f"the names in {given} {'is' if count == 1 else 'are'} not"
+        )
+        problem, outcome = f"{count} of {lack} {where}: {absent}.", "Going on without them."
         if argument == "include" and len(match.found) == 0:
-            problem = f"No name in `include` matched a gene {where}, such as {listing(var.index[:2])}. {problem}"
+            problem = f"No name in {given} matched a gene {where}, such as {listing(var.index[:2])}. {problem}"
             outcome = "No gene is forced onto the panel."
         if on_absent != "warn":
-            way_out = ", or go on without them with `on_absent='warn'`" if on_absent else ""
+            way_out = f", or go on without them with {option('on_absent', 'warn')}" if on_absent else ""
             raise ValueError(f"{problem} Correct the names{way_out}.")
         warn(f"{problem} {outcome}")
     return match.positions if aligned else match.found
@@ -144,11 +148,11 @@ def find_candidates(candidates: str | Iterable[str] | None, var: pd.DataFrame) -
     match = match_genes(gene_list(candidates, var.index), var)
     if match.absent and len(match.found) == 0:
         raise ValueError(
-            f"None of `candidates` is in the reference: they are named like {listing(match.names[:3])}, and its "
-            f"genes like {listing(var.index[:3])}. Name both the same way."
+            f"None of {option('candidates')} is in the reference: they are named like {listing(match.names[:3])}, "
+            f"and its genes like {listing(var.index[:3])}. Name both the same way."
         )
     if match.absent:
-        logger.info(f"The reference has {len(match.found):,} of the {len(match.names):,} `candidates`.")
+        logger.info(f"The reference has {len(match.found):,} of the {len(match.names):,} {option('candidates')}.")
     return np.isin(np.arange(len(var)), match.found)
 
 

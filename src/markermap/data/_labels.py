@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from markermap._messages import for_caller
+
 
 class Labels(NamedTuple):
     """Each cell's index into `classes`, or -1 where it has no label."""
@@ -31,7 +33,7 @@ def encode_labels(column: pd.Series, unlabeled_category: Any = None) -> Labels:
     if (fractional and n_classes > min(50, n_labelled / 4)) or n_classes > max(20, n_labelled / (5 if numeric else 2)):
         raise ValueError(
             f"Column {column.name!r} has {n_classes} distinct values in {n_labelled} cells, so it looks like a "
-            "continuous measurement or an identifier. Pass a column of cell types or clusters, or bin this one "
-            "with `pandas.qcut(..., labels=False)`."
+            "continuous measurement or an identifier. Pass a column of cell types or clusters"
+            + for_caller(python=", or bin this one with `pandas.qcut(..., labels=False)`.", shell=".")
         )
     return Labels(np.array(values.codes, dtype=np.int64), values.categories.tolist())

@@ -10,7 +10,7 @@ from anndata.abc import CSCDataset, CSRDataset
 from anndata.experimental import read_elem_lazy
 from scipy import sparse
 
-from markermap._messages import listing, progress
+from markermap._messages import listing, option, progress
 
 Block: TypeAlias = np.ndarray | sparse.csr_matrix
 T = TypeVar("T")
@@ -27,14 +27,16 @@ def get_matrix(adata: AnnData, layer: str | None = None) -> Any:
     if layer is not None:
         if layer not in layers:
             choices = f"Use one of {listing(layers)}, or leave" if layers else "There are no layers; leave"
-            raise ValueError(f"There is no layer {layer!r}. {choices} `layer` out to use `X`.")
+            raise ValueError(f"There is no layer {layer!r}. {choices} {option('layer')} out to use `X`.")
         return adata.layers[layer]
     try:
         matrix = adata.X
     except KeyError:  # a backed file without one
         matrix = None
     if matrix is None:
-        fix = f"Pass one of its layers as `layer`: {listing(layers)}." if layers else "It has no layers either."
+        fix = (
+            f"Pass one of its layers as {option('layer')}: {listing(layers)}." if layers else "It has no layers either."
+        )
         raise ValueError(f"The data has no `X`. {fix}")
     return matrix
 

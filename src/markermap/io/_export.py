@@ -10,7 +10,7 @@ import pandas as pd
 
 from markermap import data
 from markermap._files import staged
-from markermap._messages import listing, warn
+from markermap._messages import for_caller, listing, warn
 from markermap._text import clean, guard
 from markermap.io._genes import needs_header
 from markermap.io._source import PathLike
@@ -148,7 +148,10 @@ def _xenium_rows(table: pd.DataFrame) -> list[list[Any]]:
     if lacking := [gene for gene, found in zip(table.index, ids, strict=True) if not found]:
         warn(
             f"{len(lacking)} of {len(table)} genes have no Ensembl id, so that field is blank: {listing(lacking, 5)}. "
-            "Give them as `ensembl_ids`, or fill them in before ordering."
+            + for_caller(
+                python="Give them as `ensembl_ids`, or fill them in before ordering.",
+                shell="Fill them in before ordering from xenium.csv.",
+            )
         )
     forced = ["forced" if pd.notna(flag) and flag else "" for flag in table.get("forced", blank)]
     return [

@@ -10,7 +10,7 @@ import h5py
 from anndata import AnnData, OldFormatWarning
 from mudata import MuData
 
-from markermap._messages import listing, logger
+from markermap._messages import listing, logger, option
 from markermap.data import (
     Data,
     choose_table,
@@ -122,9 +122,9 @@ def read_expression(
 
 
 def _check_options(options: dict[str, Any], kind: str, source: str) -> None:
-    for option, value in options.items():
-        if value is not None and kind not in _OPTION_FORMATS[option]:
-            raise ValueError(f"`{option}` does not apply to {source}, whose format is {kind}. Leave it out.")
+    for name, value in options.items():
+        if value is not None and kind not in _OPTION_FORMATS[name]:
+            raise ValueError(f"{option(name)} does not apply to {source}, whose format is {kind}. Leave it out.")
 
 
 def _add_cell_table(adata: AnnData, matrix: Path, given: Path, encoding: str | None) -> None:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Sequence
 from statistics import mode
 
-from markermap._messages import listing, logger
+from markermap._messages import listing, logger, option
 from markermap._text import GENE_ID_WORDS, SYMBOL_WORDS, TOTAL_WORDS, is_number, keyword, share
 from markermap.io._damage import report_damage
 from markermap.io._not_genes import check_lines, check_names
@@ -64,9 +64,11 @@ def read_genes(
         entries = _column_entries(table, header, body, column) if body else []
     names = [table.as_name(name, line) for line, name in entries if name]
     if not names:
-        raise ValueError(f"{table.name} has a header but no genes under it. Check the file, or set `column`.")
+        raise ValueError(f"{table.name} has a header but no genes under it. Check the file, or set {option('column')}.")
     if share(map(is_number, names)) > 0.5 and any(re.fullmatch(r"-?\d+[.,]\d+", name) for name in names):
-        raise ValueError(f"{table.name} gives measurements, not genes: {listing(names, 3)}. Check it, or set `column`.")
+        raise ValueError(
+            f"{table.name} gives measurements, not genes: {listing(names, 3)}. Check it, or set {option('column')}."
+        )
     check_names(table, names)
     genes = list(dict.fromkeys(names))
     if len(genes) < len(names):
@@ -195,7 +197,7 @@ def _guess_column(table: Table, names: list[str], body: list[Row]) -> int:
     if len(columns) > 1:
         choices = " or ".join(f"{position + 1} ({listing(texts[:2])})" for position, texts in list(columns.items())[:6])
         raise ValueError(
-            f"Several columns of {table.name} could hold the genes. Set `column` to {choices}, "
+            f"Several columns of {table.name} could hold the genes. Set {option('column')} to {choices}, "
             "or list one gene on each line."
         )
     position = min(columns)

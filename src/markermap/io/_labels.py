@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import pandas as pd
 
-from markermap._messages import listing, logger, warn
+from markermap._messages import listing, logger, option, warn
 from markermap._text import CELL_WORDS, INDEX_WORDS, clean, keyword
 from markermap.data import Data
 from markermap.io._annotations import as_annotations
@@ -89,7 +89,7 @@ def read_labels(
     if cell_column is None and found < min(len(keys), len(records)) / 2 and all(map(str.isdecimal, keys)):
         raise ValueError(
             f"The cells are named by number, and column {position + 1} of {table.name} has only {found:,} of them, "
-            "which may be chance. Set `cell_column` to the column of cell names."
+            f"which may be chance. Set {option('cell_column')} to the column of cell names."
         )
     aligned = _align(table, records, index, keys)
     titles = [names[other] or f"column_{other + 1}" for other in chosen]
@@ -171,7 +171,7 @@ def _choose_cell_column(table: Table, names: list[str], candidates: list[int]) -
     named = [position for position in candidates if position < len(names) and keyword(names[position]) in CELL_WORDS]
     if len(named or candidates) > 1:
         numbers = " or ".join(str(position + 1) for position in sorted(candidates))
-        raise ValueError(f"Several columns of {table.name} hold cell names. Set `cell_column` to {numbers}.")
+        raise ValueError(f"Several columns of {table.name} hold cell names. Set {option('cell_column')} to {numbers}.")
     return (named or candidates)[0]
 
 
@@ -214,7 +214,9 @@ def _align(
             "Keep one row for each cell."
         )
     if not by_name:
-        raise ValueError(f"None of the cells, such as {listing(index[:2])}, is in that `cell_column` of {table.name}.")
+        raise ValueError(
+            f"None of the cells, such as {listing(index[:2])}, is in that {option('cell_column')} of {table.name}."
+        )
     if set(keys) ^ set(names) == {"0", str(len(keys))}:
         raise ValueError(
             f"The cells are numbered from 0 on one side and from 1 on the other, so the labels in {table.name} "

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from markermap._messages import listing
+from markermap._messages import listing, option
 from markermap._text import share
 from markermap.io._table import Table
 
@@ -44,5 +44,5 @@ def _are_sentences(texts: Sequence[str]) -> bool:
 def _refusal(table: Table, content: str, texts: Sequence[str]) -> ValueError:
     return ValueError(
         f"{table.name} is no gene list: it holds {content} ({listing(text[:40] for text in texts[:2])}). "
-        "Pass a file with one gene on each line, or set `column`."
+        f"Pass a file with one gene on each line, or set {option('column')}."
     )

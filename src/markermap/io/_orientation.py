@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Literal, TypeAlias
 
-from markermap._messages import listing
+from markermap._messages import listing, option
 from markermap._text import CELL_WORDS, GENE_ID_WORDS, SYMBOL_WORDS, keyword, share
 from markermap.data import CONTROL_NAME
 
@@ -32,8 +32,8 @@ def find_orientation(source: str, corner: str, rows: Sequence[str], columns: Seq
         rows_are.add("cells")
     if len(rows_are) != 1:
         raise ValueError(
-            f"It is not clear which way round {source} is. Set `orientation` to 'cells-by-genes' if its rows "
-            f"({listing(rows, 3)}) are cells, or to 'genes-by-cells' if its columns ({listing(columns, 3)}) are."
+            f"It is not clear which way round {source} is. Set {option('orientation')} to 'cells-by-genes' if its "
+            f"rows ({listing(rows, 3)}) are cells, or to 'genes-by-cells' if its columns ({listing(columns, 3)}) are."
         )
     return "cells-by-genes" if rows_are == {"cells"} else "genes-by-cells"
 

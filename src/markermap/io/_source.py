@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple, TypeAlias, cast
 
+from markermap._messages import option
+
 PathLike: TypeAlias = str | os.PathLike[str]
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
@@ -92,7 +94,9 @@ def open_text(path: Path, encoding: str | None) -> io.TextIOWrapper:
     try:
         "a".encode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"There is no `encoding` {encoding!r}. Use a name such as 'cp1252' or 'utf-8'.") from None
+        raise ValueError(
+            f"There is no {option('encoding')} {encoding!r}. Use a name such as 'cp1252' or 'utf-8'."
+        ) from None
     return io.TextIOWrapper(open_bytes(path), encoding or "utf-8", errors="surrogateescape")
 
 

@@ -9,7 +9,7 @@ import mudata as md
 import zarr
 from anndata.experimental import read_elem_lazy
 
-from markermap._messages import logger
+from markermap._messages import logger, option
 from markermap.data import Data, name_numbered_genes
 from markermap.io._source import parsing
 
@@ -35,7 +35,9 @@ def read_zarr(path: Path, *, backed: bool) -> Data:
             "Pass a store written by `write_zarr`."
         )
     if backed and find_spec("dask") is None:
-        raise ValueError("`backed` needs Dask for a Zarr store. Install 'markermap-scvi[dask]', or leave `backed` out.")
+        raise ValueError(
+            f"{option('backed')} needs Dask for a Zarr store. Install 'markermap-scvi[dask]', or leave it out."
+        )
     with parsing(path, "AnnData or MuData"):
         if not backed:
             return md.read_zarr(path) if "mod" in root else ad.read_zarr(path)

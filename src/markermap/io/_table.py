@@ -11,7 +11,7 @@ from contextlib import closing
 from itertools import islice
 from typing import Any, NamedTuple
 
-from markermap._messages import listing, logger
+from markermap._messages import listing, logger, option
 from markermap._text import SPREADSHEET_ERRORS, clean, is_number, keyword, share
 from markermap.io._source import Limit, PathLike, check_size, is_zip, locate, open_text, parsing
 
@@ -91,7 +91,7 @@ class Table:
         raise self.error(
             line,
             f"{shown!r} is not {self.encoding or 'UTF-8'} text. Save the file as UTF-8, or give its code page as "
-            "`encoding`: 'cp1252' (Western), 'cp1250', 'cp1251', 'gbk', 'cp932', 'cp949' or 'mac-roman'.",
+            f"{option('encoding')}: 'cp1252' (Western), 'cp1250', 'cp1251', 'gbk', 'cp932', 'cp949' or 'mac-roman'.",
         )
 
     def as_name(self, text: str, line: int) -> str:
@@ -119,7 +119,7 @@ class Table:
                 f"Put quotes around values that contain {self.separator!r}, or name every column.",
             )
 
-    def find_column(self, wanted: str | int, names: Sequence[str], option: str) -> int:
+    def find_column(self, wanted: str | int, names: Sequence[str], argument: str) -> int:
         """Return a column's position from its name, in any letter case, or from its number, counting from 1."""
         if isinstance(wanted, str):
             for fold in (clean, keyword):
@@ -128,7 +128,9 @@ class Table:
                     return found[0]
                 if found:
                     numbers = " or ".join(str(position + 1) for position in found)
-                    raise ValueError(f"{self.name} has several columns {wanted!r}. Set `{option}` to {numbers}.")
+                    raise ValueError(
+                        f"{self.name} has several columns {wanted!r}. Set {option(argument)} to {numbers}."
+                    )
         if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
             return int(wanted) - 1
         for name in names:
@@ -220,7 +222,9 @@ class Table:
                 chosen, self.sheet = tables, tables[0].title
                 logger.info(f"Read the sheet {self.sheet!r} of {self.name}, and took the rest for notes.")
         if len(chosen) != 1:
-            raise ValueError(f"{self.name} {problem}. Set `sheet` to one of {listing(s.title for s in sheets)}.")
+            raise ValueError(
+                f"{self.name} {problem}. Set {option('sheet')} to one of {listing(s.title for s in sheets)}."
+            )
         return chosen[0]
 
     def _holds_notes(self, sheet: Any) -> bool:

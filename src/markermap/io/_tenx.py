@@ -9,7 +9,7 @@ from anndata import AnnData
 from scipy import sparse
 from scipy.io import mmread
 
-from markermap._messages import listing, logger
+from markermap._messages import listing, logger, option
 from markermap.io._source import open_bytes, open_text, parsing
 
 _GENES = "Gene Expression"
@@ -75,15 +75,17 @@ def keep_feature_type(adata: AnnData, path: Path, feature_type: str | None) -> A
     feature_type = _GENES if feature_type is None and _GENES in present else feature_type
     _check_choice(path, "feature_type", feature_type, present)
     if others := [kind for kind in present if kind != feature_type]:
-        logger.info(f"Kept {feature_type!r} from {path.name!r}; `feature_type` chooses {listing(others)} instead.")
+        logger.info(
+            f"Kept {feature_type!r} from {path.name!r}; {option('feature_type')} chooses {listing(others)} instead."
+        )
     return adata[:, (kinds == feature_type).to_numpy()].copy()
 
 
-def _check_choice(path: Path, option: str, value: str | None, choices: list[str]) -> None:
+def _check_choice(path: Path, argument: str, value: str | None, choices: list[str]) -> None:
     if value not in choices:
-        noun = option.replace("_", " ")
+        noun = argument.replace("_", " ")
         problem = f"holds several {noun}s" if value is None else f"has no {noun} {value!r}"
-        fix = f"Set `{option}` to one of {listing(choices)}" if choices else f"Leave `{option}` out"
+        fix = f"Set {option(argument)} to one of {listing(choices)}" if choices else f"Leave {option(argument)} out"
         raise ValueError(f"{path.name!r} {problem}. {fix}.")
 
 

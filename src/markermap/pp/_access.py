@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from markermap._messages import listing, logger
+from markermap._messages import listing, logger, option
 from markermap.data import Data, as_frame, ensembl_ids, get_modality, readable_names
 
 # Cell Ranger puts the genome before each name when it aligns to more than one.
@@ -34,7 +34,7 @@ def read_symbols(adata: AnnData, gene_symbols: str | None) -> pd.Index:
     var = as_frame(adata.var)
     text_columns = [name for name, column in var.items() if not pd.api.types.is_numeric_dtype(column.dtype)]
     choices = f"one of {listing(text_columns)}" if text_columns else "add one first"
-    fix = f"Pass the `var` column that holds the symbols as `gene_symbols`: {choices}."
+    fix = f"Pass the `var` column that holds the symbols as {option('gene_symbols')}: {choices}."
     if gene_symbols is not None and gene_symbols not in text_columns:
         raise ValueError(f"There is no text column {gene_symbols!r} in `var`. {fix}")
     names = readable_names(var) if gene_symbols is None else var[gene_symbols]
