@@ -1,9 +1,10 @@
 """The package's logger, warnings and progress bars."""
 
 import logging
+import shlex
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sized
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -16,8 +17,9 @@ T = TypeVar("T")
 
 # While this is set, it is told each step's name, how much of it is done and of how much, and no bars are drawn.
 watcher: ContextVar[Callable[[str, int, int | None], None] | None] = ContextVar("watcher", default=None)
-# While this is set, the caller is the shell. It returns the flag for an argument and its value, if there is one.
-flag_for: ContextVar[Callable[..., str | None] | None] = ContextVar("flag_for", default=None)
+# While this is set, the caller is the shell. It holds the flag for each argument that has one.
+shell_flags: ContextVar[Mapping[str, str] | None] = ContextVar("shell_flags", default=None)
+_renamed: ContextVar[tuple[Mapping[str, str], ...]] = ContextVar("renamed", default=())
 
 logger = logging.getLogger("markermap")
 if not logger.handlers:
@@ -28,13 +30,38 @@ if not logger.handlers:
 
 def option(name: str, *value: object) -> str:
     """Name an argument, and the value to give it if any, as the caller spells it: `rescale=False` or --no-rescale."""
-    flag = (spell := flag_for.get()) and spell(name, *value)
-    return flag or f"`{'='.join([name, *map(repr, value)])}`"
+    for names in reversed(_renamed.get()):
+        name = names.get(name, name)
+    if (flag := (shell_flags.get() or {}).get(name)) is None:
+        return f"`{'='.join([name, *map(repr, value)])}`"
+    if not value or value[0] is True:
+        return flag
+    if value[0] is False:
+        return flag.replace("--", "--no-")
+    items = value[0] if isinstance(value[0], list) else value
+    return f"{flag} {shlex.quote(','.join(format(item, 'g' if isinstance(item, float) else '') for item in items))}"
 
 
 def for_caller(*, python: str, shell: str) -> str:
     """Return the advice that the caller can follow."""
-    return python if flag_for.get() is None else shell
+    return python if shell_flags.get() is None else shell
+
+
+@contextmanager
+def known_as(**names: str) -> Iterator[None]:
+    """Make `option` call arguments what the caller does, as in `known_as(layer="reference_layer")`."""
+    with setting(_renamed, (*_renamed.get(), names)):
+        yield
+
+
+@contextmanager
+def setting(variable: ContextVar[T], value: T) -> Iterator[None]:
+    """Give a context variable a value for a while."""
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
 
 
 def warn(message: str) -> None:

@@ -12,7 +12,7 @@ from typing import Any
 
 import click
 
-from markermap._messages import logger
+from markermap._messages import logger, setting, shell_flags
 from markermap.cli._status import print_above
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+")
@@ -163,7 +163,7 @@ def plain_messages() -> Iterator[None]:
     try:
         for chatty in were_disabled:
             chatty.disabled = True
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), setting(shell_flags, _flags):
             warnings.simplefilter("always", UserWarning)
             warnings.showwarning = _show_warning
             yield
