@@ -6,6 +6,7 @@ import markermap
 FLOORS = [
     {"data"},
     {"metrics", "io", "pp", "datasets"},
+    {"assay"},
     {"screen", "readout"},
     {"module"},
     {"train", "fit"},

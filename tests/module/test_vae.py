@@ -7,7 +7,7 @@ from markermap.module import KEYS, ConcreteSelector, GlobalSelector, MarkerVAE, 
 def build(selector_cls=None, paper=False, alpha=0.5):
     torch.manual_seed(0)
     selector = selector_cls and selector_cls(torch.zeros(6), 2, n_forced=1, paper=paper, n_hidden=8)
-    sizes = {"n_labels": 3, "n_targets": 4, "n_batch": 2, "n_hidden": 8, "n_latent": 2}
+    sizes = {"n_labels": 3, "n_components": 4, "n_batch": 2, "n_hidden": 8, "n_latent": 2}
     module = MarkerVAE(
         7, **sizes, alpha=alpha, selector=selector, input_noise=torch.ones(7), prefix_share=0.2, paper=paper
     )
@@ -16,7 +16,7 @@ def build(selector_cls=None, paper=False, alpha=0.5):
         KEYS.LABELS: torch.tensor([0, 1, 2, -1, 0]),
         KEYS.WEIGHTS: torch.ones(5),
         KEYS.BATCH: torch.randn(5, 2),
-        KEYS.TARGETS: torch.randn(5, 4),
+        KEYS.COMPONENTS: torch.randn(5, 4),
     }
     return module, batch
 
@@ -40,7 +40,7 @@ def test_joint_objective_is_the_papers():
     module.output_log_variance.data = torch.randn(4)
     encoded, decoded, output = module.eval()(batch)
     normal = torch.distributions.Normal
-    likelihood = normal(decoded["mean"], (module.output_log_variance / 2).exp()).log_prob(batch[KEYS.TARGETS])
+    likelihood = normal(decoded["mean"], (module.output_log_variance / 2).exp()).log_prob(batch[KEYS.COMPONENTS])
     reconstruction = -(likelihood + torch.log(torch.tensor(2 * torch.pi)) / 2).sum(dim=1).mean()
     posterior = normal(encoded["qz_mean"], (encoded["qz_log_variance"] / 2).exp())
     kl = torch.distributions.kl_divergence(posterior, normal(0, 1)).sum(dim=1).mean()

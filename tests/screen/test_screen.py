@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from markermap.assay import Assay
 from markermap.data import ClassMoments, Scaler
-from markermap.screen import Budget, Features, shapes_along, simulate_assay
+from markermap.screen import Budget, Features, shapes_along
 from markermap.screen._assay_criteria import Rivalries
 from markermap.screen._criteria import RIDGE, Regression
 from markermap.screen._gradients import slice_codes
@@ -51,7 +52,7 @@ def test_swaps_follow_the_order_as_far_as_the_budget_allows():
 def test_the_simulated_assay_compresses_brightness_spills_over_and_loses_probes():
     rng, on = np.random.default_rng(0), np.arange(2000) % 4 == 0
     counts = rng.poisson(np.outer(on, np.repeat([2, 200], 150)))
-    measured = simulate_assay(counts, rng)
+    measured = Assay().draw(counts, rng)
     inside, outside = measured[on].mean(axis=0), measured[~on].mean(axis=0)
     dead = inside < 1.3 * outside
     assert 0.01 < dead.mean() < 0.1

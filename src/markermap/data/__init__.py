@@ -9,6 +9,7 @@ from markermap.data._containers import (
     obs_column,
     still_backed_by_its_file,
 )
+from markermap.data._depth import cell_totals, log_at_depth, to_depth, typical_total
 from markermap.data._families import FAMILIES, UBIQUITOUS, match_family
 from markermap.data._features import CONTROL_NAME, drop_controls, find_controls, flag_paralogue_probes, number_repeats
 from markermap.data._gene_names import (
@@ -58,6 +59,7 @@ __all__ = [
     "Tree",
     "ValueSummary",
     "as_frame",
+    "cell_totals",
     "cells_that_fit",
     "check_unique_genes",
     "choose_table",
@@ -76,6 +78,7 @@ __all__ = [
     "get_modality",
     "is_spatialdata",
     "iter_blocks",
+    "log_at_depth",
     "map_blocks",
     "match_family",
     "match_genes",
@@ -94,5 +97,7 @@ __all__ = [
     "stratified_split",
     "summarize_values",
     "to_dense",
+    "to_depth",
+    "typical_total",
     "write_panel",
 ]

@@ -7,17 +7,17 @@ import numpy as np
 
 from markermap.design._settings import Settings
 from markermap.design._stages import Stages
-from markermap.design._task import Task
+from markermap.design._task import DesignTask
 from markermap.screen import Constraints, Grouping, Objective, Screen
 
 
-def choose_panel(task: Task, stages: Stages) -> tuple[np.ndarray, np.ndarray]:
+def choose_panel(task: DesignTask, stages: Stages) -> tuple[np.ndarray, np.ndarray]:
     """Return the panel's genes in rank order, and their scores."""
     return (_choose_as_in_paper if task.settings.recipe == "paper" else _choose)(task, stages)
 
 
 def build_screen(
-    task: Task, constraints: Constraints, gram: Callable[[np.ndarray], np.ndarray], **options: Any
+    task: DesignTask, constraints: Constraints, gram: Callable[[np.ndarray], np.ndarray], **options: Any
 ) -> Screen:
     """Set the screen up on the training cells."""
     reference, settings, train = task.reference, task.settings, task.reference.train
@@ -47,7 +47,7 @@ def _grouping(codes: np.ndarray, weights: np.ndarray, settings: Settings) -> Gro
     return Grouping(codes, *balanced).of_cells(slice(None))
 
 
-def _choose(task: Task, stages: Stages) -> tuple[np.ndarray, np.ndarray]:
+def _choose(task: DesignTask, stages: Stages) -> tuple[np.ndarray, np.ndarray]:
     constraints, screen = task.constraints, build_screen(task, task.constraints, stages.runner.gram)
     if constraints.n_free == 0:
         return screen.rank(np.empty(0, np.int64))
@@ -66,7 +66,7 @@ def _choose(task: Task, stages: Stages) -> tuple[np.ndarray, np.ndarray]:
     return (genes, scores) if scores.sum() >= own_scores.sum() - own_scores[-1] / 2 else (own_genes, own_scores)
 
 
-def _choose_as_in_paper(task: Task, stages: Stages) -> tuple[np.ndarray, np.ndarray]:
+def _choose_as_in_paper(task: DesignTask, stages: Stages) -> tuple[np.ndarray, np.ndarray]:
     constraints = task.constraints
     order, logits = np.flatnonzero(constraints.allowed), np.zeros(constraints.allowed.sum())
     if 0 < constraints.n_free < len(order):

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from markermap.data import ClassMoments, membership, to_dense
-from markermap.design._task import Task
+from markermap.design._task import DesignTask
 from markermap.screen import find_marks, shapes_along
 
 # A gene separates a pair if their means differ by this many deviations of a cell, and of the means themselves.
@@ -17,7 +17,7 @@ _TRENDS = np.array([["falls", "rises"], ["dips midway", "peaks midway"]])
 _BRIGHT_DETECTION, _FLAT_FOLD = 0.5, 3
 
 
-def describe_markers(task: Task, panel: np.ndarray, scores: np.ndarray) -> dict[str, list[Any]]:
+def describe_markers(task: DesignTask, panel: np.ndarray, scores: np.ndarray) -> dict[str, list[Any]]:
     """Return the columns of `get_markers` that need no network."""
     names, codes = task.type_codes
     amounts = task.reference.scale != "scaled"
@@ -66,7 +66,7 @@ def _both_sides(means: np.ndarray, inside: np.ndarray, sizes: np.ndarray) -> lis
     return [sizes @ (means * side) / np.maximum(sizes @ side, 1e-9) for side in (inside, ~inside)]
 
 
-def _tracked_targets(task: Task, logs: np.ndarray) -> list[str]:
+def _tracked_targets(task: DesignTask, logs: np.ndarray) -> list[str]:
     """Name, for each gene, the continuous targets that it follows, and how."""
     reference = task.reference
     found: list[list[str]] = [[] for _ in range(logs.shape[1])]

@@ -38,7 +38,7 @@ class Hierarchy:
 
 
 @dataclass(frozen=True)
-class Source:
+class Registered:
     """What is registered: the matrix, its genes, and each cell's label and batch code (-1 for none).
 
     `targets` holds each continuous target's values by name, NaN where a cell has none.
@@ -55,7 +55,7 @@ class Source:
 
 
 @dataclass(frozen=True)
-class Cells:
+class ReferenceCells:
     """Some rows of the source. `values` are `log1p` of counts, or as given; each cell stands for `weights` cells."""
 
     rows: np.ndarray
@@ -72,9 +72,9 @@ class Cells:
 class Reference:
     """A sample of the training and validation cells. `totals` has a row for each class, and last the unlabelled."""
 
-    source: Source
-    train: Cells
-    validation: Cells
+    source: Registered
+    train: ReferenceCells
+    validation: ReferenceCells
     scale: Scale
     whole: bool
     scaler: Scaler
@@ -95,11 +95,11 @@ class Reference:
         """The training cells' genes at equal depth, standardised, and what takes them back to log counts."""
         return self.expression.features(self.scaler)
 
-    def standardized(self, cells: Cells, genes: np.ndarray) -> np.ndarray:
+    def standardized(self, cells: ReferenceCells, genes: np.ndarray) -> np.ndarray:
         """Return some genes as the networks see them."""
         return self.scaler[genes](cells.values[:, genes])
 
-    def targets(self, cells: Cells) -> np.ndarray:
+    def targets(self, cells: ReferenceCells) -> np.ndarray:
         """Return cells × continuous targets."""
         columns = [values[cells.rows] for values in self.source.targets.values()]
         return np.array(columns, np.float64).reshape(len(columns), len(cells)).T
@@ -116,7 +116,7 @@ class Reference:
                 )
         return np.nanmean(values, axis=0), np.nanstd(values, axis=0)
 
-    def standardized_targets(self, cells: Cells) -> np.ndarray:
+    def standardized_targets(self, cells: ReferenceCells) -> np.ndarray:
         """Return the targets as the networks see them."""
         mean, sd = self.target_moments
         return ((self.targets(cells) - mean) / sd).astype(np.float32)
@@ -171,7 +171,7 @@ def split_cells(
 
 
 def sample_cells(
-    source: Source, split: Split, strata: np.ndarray, max_cells: int | None, rng: np.random.Generator
+    source: Registered, split: Split, strata: np.ndarray, max_cells: int | None, rng: np.random.Generator
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return the training and the validation rows to hold in memory, each with the number of cells it stands for."""
     if len(split.train) < _FEWEST_CELLS:
@@ -189,7 +189,7 @@ def sample_cells(
 
 
 def read_reference(
-    source: Source, samples: list[tuple[np.ndarray, np.ndarray]], test: np.ndarray, scale: str, show_progress: bool
+    source: Registered, samples: list[tuple[np.ndarray, np.ndarray]], test: np.ndarray, scale: str, show_progress: bool
 ) -> Reference:
     """Read the samples, and total every cell but the `test` cells, in one pass over the matrix."""
     n_classes = len(source.classes)
@@ -209,7 +209,7 @@ def read_reference(
                 raise ValueError("Counts cannot be negative. Pass the counts as `layer`, or use `scale='scaled'`.")
             np.log1p(stored, out=stored)
     train, validation = (
-        Cells(rows, block, source.labels[rows], source.batches[rows], weights)
+        ReferenceCells(rows, block, source.labels[rows], source.batches[rows], weights)
         for (rows, weights), block in zip(samples, blocks, strict=True)
     )
     return Reference(source, train, validation, cast(Scale, scale), summary.whole, Scaler.fit(train.values), totals)

@@ -6,10 +6,10 @@ import pandas as pd
 from markermap._messages import progress
 from markermap.data import ClassMoments, ensembl_ids, gene_symbols, membership
 from markermap.design._choice import choose_panel
-from markermap.design._readout import calibrate, class_profile, fit_genes, logit_offset, summarize_for_sections
+from markermap.design._closed_form import calibrate, class_profile, fit_genes, logit_offset, summarize_for_sections
 from markermap.design._reasons import describe_markers
 from markermap.design._stages import Stages
-from markermap.design._task import Task
+from markermap.design._task import DesignTask
 from markermap.design._types import describe_types
 from markermap.design._validation import Validation
 from markermap.fit import Fit, Origin, Targets
@@ -17,7 +17,7 @@ from markermap.module import MarkerVAE
 from markermap.readout import PanelCovariance
 
 
-def design_panel(task: Task, stages: Stages, var: pd.DataFrame) -> tuple[MarkerVAE, Fit]:
+def design_panel(task: DesignTask, stages: Stages, var: pd.DataFrame) -> tuple[MarkerVAE, Fit]:
     """Return the panel's network and everything fitted around it."""
     reference, constraints, settings = task.reference, task.constraints, task.settings
     panel, scores = choose_panel(task, stages)
@@ -63,7 +63,7 @@ def design_panel(task: Task, stages: Stages, var: pd.DataFrame) -> tuple[MarkerV
     )
 
 
-def _describe_targets(task: Task) -> Targets | None:
+def _describe_targets(task: DesignTask) -> Targets | None:
     reference = task.reference
     if not reference.source.targets:
         return None
@@ -73,7 +73,7 @@ def _describe_targets(task: Task) -> Targets | None:
     return Targets(list(reference.source.targets), *reference.target_moments, in_class | ~in_class.any(axis=0))
 
 
-def _drops(task: Task, validation: Validation, covariance: PanelCovariance) -> list[float]:
+def _drops(task: DesignTask, validation: Validation, covariance: PanelCovariance) -> list[float]:
     scores, expected = validation.whole(), covariance.expect_each(validation.x)
     whole = scores[metric := task.settings.main_metric(scores)]
     columns = progress(range(expected.shape[1]), "Scoring genes", show=task.show_progress)

@@ -24,7 +24,7 @@ _LEAST_WEIGHT = 1e-6
 
 
 @dataclass(frozen=True)
-class Wishes:
+class GeneWishes:
     """The forced genes' positions, the mask of excluded genes, and each gene's log preference."""
 
     forced: np.ndarray
@@ -149,7 +149,7 @@ class Settings:
         quota = self.min_per_type or 0
         return np.array([quota.get(str(name), 0) if isinstance(quota, dict) else quota for name in classes], np.int64)
 
-    def resolve(self, var: pd.DataFrame) -> Wishes:
+    def resolve(self, var: pd.DataFrame) -> GeneWishes:
         """Find the named genes among the reference's."""
         if self.n_markers > len(var):
             raise ValueError(
@@ -168,7 +168,7 @@ class Settings:
                 f"`include` has {len(forced)} genes, but `n_markers={self.n_markers}` counts them too. "
                 f"Raise `n_markers` to {len(forced)} plus the number of genes to add."
             )
-        return Wishes(forced, excluded | ~find_candidates(self.candidates, var), self._resolve_prior(var))
+        return GeneWishes(forced, excluded | ~find_candidates(self.candidates, var), self._resolve_prior(var))
 
     def _resolve_prior(self, var: pd.DataFrame) -> np.ndarray:
         prior = np.zeros(len(var))

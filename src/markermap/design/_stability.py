@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 
 from markermap._messages import progress
 from markermap.design._choice import build_screen
-from markermap.design._task import Task
+from markermap.design._task import DesignTask
 from markermap.screen import Constraints, Screen
 
 # The genes that compete in a resample, beside the panel's own.
@@ -22,7 +22,7 @@ _MOST_NAMED = 3
 
 
 def measure_stability(
-    task: Task, constraints: Constraints, panel: np.ndarray, n_resamples: int
+    task: DesignTask, constraints: Constraints, panel: np.ndarray, n_resamples: int
 ) -> dict[str, list[Any]]:
     """Return the columns of `get_stability`."""
     chosen, covered = np.zeros(len(panel)), np.zeros(len(panel))
@@ -51,7 +51,7 @@ def measure_stability(
     }
 
 
-def _resamples(task: Task, n_resamples: int) -> Iterator[np.ndarray]:
+def _resamples(task: DesignTask, n_resamples: int) -> Iterator[np.ndarray]:
     """Draw batches with replacement, and half of each type's cells from each batch drawn.
 
     A half drawn without replacement varies as much as a bootstrap sample, at half the cost.

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from markermap.data import Scaler
 from markermap.design._inputs import at_equal_depth, gate_inputs, refit_inputs
-from markermap.design._reference import Cells, Reference
+from markermap.design._reference import Reference, ReferenceCells
 from markermap.design._settings import Settings
 from markermap.fit import batch_covariates
 from markermap.module import KEYS, MarkerVAE, Selector
@@ -65,7 +65,7 @@ def panel_network(
     return MarkerVAE(
         settings.n_markers,
         n_labels=n_labels if n_labels > 1 else 0,
-        n_targets=N_COMPONENTS if settings.alpha > 0 else 0,
+        n_components=N_COMPONENTS if settings.alpha > 0 else 0,
         n_batch=n_batch,
         n_hidden=settings.n_hidden,
         n_latent=settings.n_latent,
@@ -103,13 +103,13 @@ class _VersionedRows(_Rows):
 class _WideRows(_Rows):
     """The same, with every gene as a target and some as inputs, made dense one batch at a time."""
 
-    cells: Cells
+    cells: ReferenceCells
     scaler: Scaler
     inputs: np.ndarray
 
     def __call__(self, rows: np.ndarray) -> dict[str, Tensor]:
         x = self.scaler(self.cells.values[rows])
-        wide = {KEYS.X: x.take(self.inputs, axis=1), KEYS.TARGETS: x.compress(self.scaler.sd > 0, axis=1)}
+        wide = {KEYS.X: x.take(self.inputs, axis=1), KEYS.COMPONENTS: x.compress(self.scaler.sd > 0, axis=1)}
         return super().__call__(rows) | {key: torch.from_numpy(array) for key, array in wide.items()}
 
 
@@ -207,7 +207,7 @@ class Stages:
         return module
 
     @property
-    def _parts(self) -> list[Cells]:
+    def _parts(self) -> list[ReferenceCells]:
         return [self.reference.train, self.reference.validation]
 
     @property
@@ -224,12 +224,12 @@ class Stages:
             logits, k, n_forced=n_forced, paper=paper, n_hidden=self.settings.n_hidden, head_start=bonus
         )
 
-    def _gated_network(self, selector: Selector, n_targets: int, noise: Tensor | None) -> MarkerVAE:
+    def _gated_network(self, selector: Selector, n_components: int, noise: Tensor | None) -> MarkerVAE:
         settings, source = self.settings, self.reference.source
         return MarkerVAE(
             selector.n_forced + len(selector.prior),
             n_labels=len(source.classes) if settings.alpha < 1 and len(source.classes) > 1 else 0,
-            n_targets=n_targets if settings.alpha > 0 else 0,
+            n_components=n_components if settings.alpha > 0 else 0,
             n_batch=len(source.batch_names),
             n_hidden=settings.n_hidden,
             n_latent=settings.n_latent,
@@ -248,7 +248,7 @@ class Stages:
         steps = max(schedule.steps, schedule.passes * train.n_cells / schedule.batch_size)
         return self.max_epochs or max(round(steps / len(train)), 1)
 
-    def _annotations(self, cells: Cells, *, selecting: bool) -> dict[str, np.ndarray]:
+    def _annotations(self, cells: ReferenceCells, *, selecting: bool) -> dict[str, np.ndarray]:
         """Return the labels, their weights in the loss, the parents, the targets and the batch covariates."""
         reference = self.reference
         known = reference.train.labels[reference.train.labels >= 0]
@@ -275,7 +275,7 @@ class Stages:
         for cells, versions in zip(self._parts, inputs, strict=True):
             arrays = self._annotations(cells, selecting=selecting)
             if components is not None:
-                arrays[KEYS.TARGETS] = components(read(self.reference, cells, components.genes))
+                arrays[KEYS.COMPONENTS] = components(read(self.reference, cells, components.genes))
             fetchers.append(_VersionedRows(arrays, np.ascontiguousarray(versions)))
         return self._minibatches(fetchers, self.batch_size or schedule.batch_size, least_batches=_EPOCH_STEPS)
 

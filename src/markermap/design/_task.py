@@ -9,7 +9,7 @@ from scipy import sparse
 
 from markermap.data import SCALES, ClassMoments, GroupTotals
 from markermap.design._reference import Reference
-from markermap.design._settings import Settings, Wishes
+from markermap.design._settings import GeneWishes, Settings
 from markermap.screen import (
     Components,
     Constraints,
@@ -23,12 +23,12 @@ from markermap.screen import (
 
 
 @dataclass
-class Task:
+class DesignTask:
     """One reference and one request, with what every step of the run derives from them."""
 
     reference: Reference
     settings: Settings
-    wishes: Wishes
+    wishes: GeneWishes
     seed: int
     rng: np.random.Generator
     show_progress: bool

@@ -12,7 +12,7 @@ from markermap._messages import logger
 from markermap.data import Data, as_frame, readable_names
 from markermap.model._fields import PARENT_KEY
 from markermap.model._querying import QueryingMixin
-from markermap.section import Annotation, Rescale, annotate_cells, check_section
+from markermap.section import Rescale, SectionResults, annotate_cells, check_section
 
 # Every `obs` slot that `annotate` may write but the targets', so that none from another model is left behind.
 CELL_SLOTS = ("label", "confidence", "parent", "parent_confidence", "novelty", "status")
@@ -105,7 +105,7 @@ class AnnotationMixin(QueryingMixin):
         settings = {
             "version": __version__,
             "rescale": reader.rescale,
-            "min_counts": max(reading.min_counts for reading in reader.readings),
+            "min_counts": max(rules.min_counts for rules in reader.section_rules),
             "section_key": section_key,
             "layer": self._layer(cells, layer),
             "labels_key": self.get_setup_arg("labels_key"),
@@ -122,7 +122,7 @@ class AnnotationMixin(QueryingMixin):
 
 
 def _calls(
-    found: Annotation, probabilities: np.ndarray, classes: list[Any], call: str, confidence: str
+    found: SectionResults, probabilities: np.ndarray, classes: list[Any], call: str, confidence: str
 ) -> dict[str, Any]:
     """Return each cell's likeliest class and its probability, under these two names."""
     if not classes:
@@ -135,7 +135,7 @@ def _calls(
     }
 
 
-def _summary(found: Annotation) -> str:
+def _summary(found: SectionResults) -> str:
     shares = found.status.value_counts() / len(found.status)
     text = f"Annotated {len(found.status):,} cells: " + ", ".join(
         f"{share:.1%} {name}" for name, share in shares.items()

@@ -8,7 +8,7 @@ from scvi import REGISTRY_KEYS
 from scvi.model.base import BaseModelClass
 
 from markermap.data import Tree, get_matrix, get_modality, obs_column
-from markermap.design import Reference, Settings, Source, read_reference
+from markermap.design import Reference, Registered, Settings, read_reference
 from markermap.fit import Fit
 from markermap.model._fields import PARENT_KEY, TARGETS_KEY, codes_among, read_targets
 from markermap.model._hierarchy import place_cells
@@ -48,7 +48,7 @@ class PanelModel(BaseModelClass):
             raise ValueError(f"{purpose} needs the reference. Load the model with `adata=reference`.")
         return get_modality(self.adata, self._modality())
 
-    def _source(self, purpose: str) -> Source:
+    def _source(self, purpose: str) -> Registered:
         adata = self._reference(purpose)
         genes = [str(gene) for gene in self.get_state_registry(REGISTRY_KEYS.X_KEY)["column_names"]]
         if adata.n_obs != self.summary_stats["n_cells"] or adata.var_names.astype(str).tolist() != genes:
@@ -70,7 +70,7 @@ class PanelModel(BaseModelClass):
             )
         targets = read_targets(self.adata, adata, self._target_columns())
         matrix = get_matrix(adata, self.get_setup_arg("layer"))
-        return Source(matrix, genes, labels, batches, classes, batch_names, hierarchy, targets)
+        return Registered(matrix, genes, labels, batches, classes, batch_names, hierarchy, targets)
 
     def _reread(self, purpose: str) -> Reference:
         """Read the cells that training sampled once more."""

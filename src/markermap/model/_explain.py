@@ -6,7 +6,7 @@ from scvi import REGISTRY_KEYS
 
 from markermap._messages import listing, progress
 from markermap.data import find_genes, readable_names
-from markermap.design import Substitutes, Task, Validation, Wishes, check_count, measure_stability
+from markermap.design import DesignTask, GeneWishes, Substitutes, Validation, check_count, measure_stability
 from markermap.model._base import PanelModel
 
 
@@ -209,8 +209,8 @@ class ExplanationMixin(PanelModel):
                 "Stability is that of the screen, which did not choose this panel: it is from `recipe='paper'` or from "
                 "markermap 0.1. Train a model with the default recipe."
             )
-        wishes = Wishes(constraints.forced, ~constraints.allowed, constraints.prior)
+        wishes = GeneWishes(constraints.forced, ~constraints.allowed, constraints.prior)
         reference, rng = self._reread("Measuring stability"), np.random.default_rng(seed)
-        task = Task(reference, self._settings, wishes, fit.origin.seed, rng, show_progress=True)
+        task = DesignTask(reference, self._settings, wishes, fit.origin.seed, rng, show_progress=True)
         columns = measure_stability(task, constraints, fit.panel, n_resamples)
         return pd.DataFrame(columns, pd.Index(fit.panel_genes, name="gene"))

@@ -133,7 +133,7 @@ class ImputationMixin(QueryingMixin):
 
         reader = self._reader(query, source, rescale, section_key)
         # Another platform's section is none of the reference's batches, whatever it is called.
-        is_foreign = np.array([reading.denoises for reading in reader.readings])[reader.codes]
+        is_foreign = np.array([rules.denoises for rules in reader.section_rules])[reader.codes]
         batches = np.where(is_foreign, -1, self._batch_codes(query))
         estimates = Estimates(reader, gene_model, wanted, kept, batches)
         self._warn_of_weak_scores(batches, interval)

@@ -54,7 +54,7 @@ class InferenceMixin(QueryingMixin):
         n_too_few, least = 0, 0.0
         for rows, _, read in self._reader(adata, self._query(cells, layer), rescale, section_key):
             result[rows] = read.probabilities if soft else read.probabilities.argmax(axis=1)
-            n_too_few, least = n_too_few + int(read.too_few.sum()), max(least, read.reading.min_counts)
+            n_too_few, least = n_too_few + int(read.too_few.sum()), max(least, read.rules.min_counts)
         if n_too_few:
             amount = "no counts" if least <= 1 else f"fewer than {least:g} counts"
             warn(

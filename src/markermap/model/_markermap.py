@@ -12,12 +12,12 @@ from markermap._messages import logger
 from markermap.data import Data, Scale, as_frame, write_panel
 from markermap.design import (
     ByType,
+    DesignTask,
     Genes,
     Prior,
     Recipe,
     Settings,
     Stages,
-    Task,
     check_count,
     design_panel,
     panel_network,
@@ -238,7 +238,7 @@ class MarkerMap(
         samples = sample_cells(source, split, strata, max_cells, rng)
         reference = read_reference(source, samples, split.test, settings.scale, runner.show_progress)
         stages = Stages(reference, settings, self._selector_cls, runner, max_epochs, batch_size, int(seed))
-        task = Task(reference, settings, wishes, int(seed), rng, runner.show_progress)
+        task = DesignTask(reference, settings, wishes, int(seed), rng, runner.show_progress)
         with torch.random.fork_rng(devices=[]):
             module, fit = design_panel(task, stages, as_frame(adata.var))
 

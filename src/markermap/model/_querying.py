@@ -9,7 +9,7 @@ from scvi import REGISTRY_KEYS
 from markermap.data import Data, get_matrix, get_modality, obs_column
 from markermap.model._base import PanelModel
 from markermap.model._fields import codes_among
-from markermap.section import Query, Reader, Rescale
+from markermap.section import Query, QueryReader, Rescale
 
 
 class QueryingMixin(PanelModel):
@@ -37,10 +37,12 @@ class QueryingMixin(PanelModel):
         rescale: Rescale,
         section_key: str | None,
         min_counts: float | None = None,
-    ) -> Reader:
+    ) -> QueryReader:
         container = self.adata if data is None else data
         sections = None if section_key is None else obs_column(container, self._cells(data), section_key)
-        return Reader(query, self.module, self._trained(), rescale=rescale, sections=sections, min_counts=min_counts)
+        return QueryReader(
+            query, self.module, self._trained(), rescale=rescale, sections=sections, min_counts=min_counts
+        )
 
     def _batch_codes(self, data: Data | None) -> np.ndarray:
         cells, container = self._cells(data), self.adata if data is None else data

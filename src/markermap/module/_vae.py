@@ -17,7 +17,7 @@ class _Keys(NamedTuple):
     LABELS: str = REGISTRY_KEYS.LABELS_KEY
     BATCH: str = REGISTRY_KEYS.BATCH_KEY
     WEIGHTS: str = "weights"
-    TARGETS: str = "targets"
+    COMPONENTS: str = "components"  # in the paper's recipe, every gene is one
     PARENTS: str = "parents"
     CONTINUOUS: str = "continuous"
 
@@ -39,8 +39,8 @@ class MarkerVAE(BaseModuleClass):
         Number of input genes.
     n_labels
         Number of classes; 0 for no classifier.
-    n_targets
-        Number of reconstruction targets; 0 for no decoder.
+    n_components
+        Number of principal components to reconstruct (genes, in the paper's recipe); 0 for no decoder.
     n_batch
         Width of the batch covariates that the decoder reads.
     n_hidden
@@ -71,7 +71,7 @@ class MarkerVAE(BaseModuleClass):
         n_input: int,
         *,
         n_labels: int,
-        n_targets: int,
+        n_components: int,
         n_batch: int,
         n_hidden: int,
         n_latent: int,
@@ -101,13 +101,13 @@ class MarkerVAE(BaseModuleClass):
 
         self.regressor = nn.Linear(n_latent, n_continuous) if n_continuous else None
 
-        self.decodes = n_targets > 0
+        self.decodes = n_components > 0
         if self.decodes:
             self.latent_log_variance = nn.Linear(n_hidden, n_latent)
             nn.init.constant_(self.latent_log_variance.bias, 0 if paper else -4)
             self.decoder = hidden_layer(n_latent + n_batch, n_hidden, paper=paper)
-            self.output = nn.Linear(n_hidden, n_targets)
-            self.output_log_variance = nn.Parameter(torch.zeros(n_targets)) if paper else None
+            self.output = nn.Linear(n_hidden, n_components)
+            self.output_log_variance = nn.Parameter(torch.zeros(n_components)) if paper else None
 
     def _get_inference_input(self, tensors: dict[str, Tensor], **kwargs: Any) -> dict[str, Tensor]:
         return {"x": tensors[KEYS.X]}
@@ -141,7 +141,7 @@ class MarkerVAE(BaseModuleClass):
         return outputs
 
     def generative(self, z: Tensor, batch: Tensor | None = None) -> dict[str, Tensor]:
-        """Decode the targets' mean."""
+        """Decode the components' mean."""
         if not self.decodes:
             return {}
         hidden = self.decoder(z if batch is None else torch.cat([z, batch], dim=1))
@@ -166,7 +166,7 @@ class MarkerVAE(BaseModuleClass):
             parts["target_loss"] = (squares.sum(dim=0) / known.sum(dim=0).clamp_min(1)).mean()
             terms.append(((1 - self.alpha) or 1) * _TARGET_PRECISION * parts["target_loss"])
         if self.decodes:
-            errors = (generative_outputs["mean"] - tensors[KEYS.TARGETS]).square().mean(dim=0)
+            errors = (generative_outputs["mean"] - tensors[KEYS.COMPONENTS]).square().mean(dim=0)
             if self.output_log_variance is None:
                 reconstruction, kl_weight = _COMPONENT_PRECISION * errors.sum(), _KL_WEIGHT
             else:

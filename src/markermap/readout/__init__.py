@@ -3,7 +3,7 @@
 from markermap.readout._assay_features import AssayFeatures
 from markermap.readout._batches import BatchErrors
 from markermap.readout._calibration import calibration_error, fit_temperature
-from markermap.readout._counts import as_shares, in_molecules, log_at_depth, looks_whole, typical_total
+from markermap.readout._counts import as_shares, in_molecules, looks_whole
 from markermap.readout._genes import GeneModel, HeldOut
 from markermap.readout._missing import PanelCovariance, gene_folds
 from markermap.readout._profile import ClassProfile
@@ -22,7 +22,5 @@ __all__ = [
     "fit_temperature",
     "gene_folds",
     "in_molecules",
-    "log_at_depth",
     "looks_whole",
-    "typical_total",
 ]

@@ -4,8 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markermap.data import ClassMoments, Scaler
-from markermap.readout._counts import log_at_depth, typical_total
+from markermap.data import ClassMoments, Scaler, log_at_depth, typical_total
 from markermap.readout._missing import PanelCovariance
 
 _RIDGE = 0.01
@@ -28,7 +27,7 @@ class AssayFeatures:
     ) -> "AssayFeatures":
         """Regress the training cells' `features` on their panel's logarithms, `values`; `states` are their codes."""
         amounts = np.expm1(np.minimum(values, 50))
-        depth, totals = typical_total(amounts), amounts.sum(axis=1)
+        depth = typical_total(totals := amounts.sum(axis=1))
         factors = scaler(log_at_depth(amounts, depth)) @ covariance.to_factors(np.ones(values.shape[1], bool))
         excess = np.log((totals + 0.1 * depth) / (1.1 * depth))
         design = np.c_[factors, excess, np.ones_like(excess)]

@@ -13,19 +13,6 @@ def in_molecules(amounts: np.ndarray) -> np.ndarray:
     return amounts / np.where(amounts > 0, amounts, np.inf).min(axis=1, keepdims=True, initial=np.inf)
 
 
-def log_at_depth(amounts: np.ndarray, depth: float) -> np.ndarray:
-    """Return `log1p` of the amounts, once every cell is brought to a total of `depth`."""
-    totals = amounts.sum(axis=1, keepdims=True)
-    scaled = amounts * np.divide(depth, totals, out=np.zeros_like(totals), where=totals > 0)
-    return np.log1p(scaled, out=scaled)
-
-
-def typical_total(amounts: np.ndarray) -> float:
-    """Return the median total of the cells that hold anything."""
-    totals = amounts.sum(axis=1)
-    return float(np.median(totals[totals > 0])) if totals.any() else 1.0
-
-
 def as_shares(amounts: np.ndarray) -> np.ndarray:
     """Scale the last axis to a sum of one; zeros stay zeros."""
     return amounts / np.maximum(amounts.sum(axis=-1, keepdims=True), 1e-30)

@@ -8,8 +8,8 @@ import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from markermap.data import ClassMoments, Scale, Scaler, membership
-from markermap.readout._counts import as_shares, in_molecules, log_at_depth, looks_whole, typical_total
+from markermap.data import ClassMoments, Scale, Scaler, log_at_depth, membership
+from markermap.readout._counts import as_shares, in_molecules, looks_whole
 from markermap.readout._profile import ClassProfile
 
 _CELLS_PER_STATE = 40
@@ -47,7 +47,7 @@ class States:
         counts, spread, landscape = None, 0.0, x
         if scale != "scaled" and values.min() >= 0:
             amounts = np.expm1(np.minimum(values, 50))
-            landscape = log_at_depth(amounts, typical_total(amounts))
+            landscape = log_at_depth(amounts)
             even, totals = scaler(landscape), amounts.sum(axis=1, dtype=np.float64)
             counts = amounts if looks_whole(amounts) else in_molecules(amounts)
             spread = float(totals.std() / max(totals.mean(), 1e-30))

@@ -1,9 +1,8 @@
 """Internal: the screen, which narrows all genes to a ranked shortlist. Arrays only."""
 
-from markermap.screen._assay import distort, simulate_assay
 from markermap.screen._budget import Budget
 from markermap.screen._constraints import Constraints, Limits, build_constraints
-from markermap.screen._depth import Expression
+from markermap.screen._expression import Expression
 from markermap.screen._features import Features
 from markermap.screen._gradients import shapes_along
 from markermap.screen._marks import find_marks
@@ -27,10 +26,8 @@ __all__ = [
     "Structure",
     "add_quota",
     "build_constraints",
-    "distort",
     "find_components",
     "find_marks",
     "find_structure",
     "shapes_along",
-    "simulate_assay",
 ]

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from markermap.assay import Assay
 from markermap.data import ClassMoments
-from markermap.screen._assay import assay_separations
 from markermap.screen._criteria import Criterion
 from markermap.screen._pool import nearest_classes
 
@@ -18,6 +18,28 @@ _CAUTION = 0.5
 # The separation at which a marker halves its type's want of markers.
 _HALVING = 2
 _MOST_RIVALRIES, _FEWEST_RIVALS = 2400, 8
+# The share of the reference's variance beyond Poisson's that carries over.
+_INHERITED = 0.8
+# A difference between two types counts from this many squared standard errors.
+_CHANCE = 5
+
+
+def _separations(assay: Assay, logs: ClassMoments, rivals: np.ndarray, noise: np.ndarray) -> np.ndarray:
+    """Return how far each gene sets each type apart from each of its `rivals`: types × rivals × genes.
+
+    `logs` are the moments of `log1p` of normalised counts, and `noise` is further variance on that scale. The result
+    is a squared distance in deviations of a cell, negative where the rival has more of the gene.
+    """
+    sizes, means, variances = logs
+    amounts = np.expm1(np.maximum(means, 0))
+    own, counts = assay.expect(amounts)
+    beyond_poisson = np.clip((variances * (1 + amounts) ** 2 - amounts) / (amounts**2 + 1e-9), 0, 10)
+    spread = 1 / counts + assay.overdispersion + _INHERITED * beyond_poisson * (own / counts) ** 2 + noise
+    # Between a type's own variance, which hides a rare type's sparse marker, and the pooled one, which flatters it.
+    levels, errors = np.log(counts), _CHANCE * np.sqrt(variances * logs.pooled_variance) / sizes[:, None]
+    gaps = levels[:, None] - levels[rivals]
+    certainty = np.maximum(1 - (errors[:, None] + errors[rivals]) / ((means[:, None] - means[rivals]) ** 2 + 1e-12), 0)
+    return 2 * gaps * np.abs(gaps) / (spread[:, None] + spread[rivals]) * certainty
 
 
 class Rivalries:
@@ -32,7 +54,7 @@ class Rivalries:
         if len(places) > n_rivals:
             places = np.unique(np.geomspace(1, n_types - 1, n_rivals).round().astype(int)) - 1
         self.shares = (np.diff(places, prepend=-1) / (n_types - 1)).astype(np.float32)
-        self.separations = assay_separations(logs, nearest_classes(logs.means)[:, places], noise).astype(np.float32)
+        self.separations = _separations(Assay(), logs, nearest_classes(logs.means)[:, places], noise).astype(np.float32)
         # How far a gene sets the type that has most of it apart from the rest; zero in the other types.
         self.own = (self.shares @ np.maximum(self.separations, 0)) * (logs.means == logs.means.max(axis=0))
 

@@ -11,8 +11,8 @@ from anndata import AnnData
 from markermap.fit import encode
 from markermap.readout import as_shares
 from markermap.section._novelty import UNFAMILIAR, efficiencies, novelty_scores
-from markermap.section._reader import Reader
-from markermap.section._reading import Reading
+from markermap.section._query_reader import QueryReader
+from markermap.section._rules import SectionRules
 from markermap.section._trust import check_imputation
 
 STATUSES = ("ok", "few_counts", "ambiguous", "unfamiliar")
@@ -22,7 +22,7 @@ _MOST_CHECKED_SECTIONS = 8
 
 
 @dataclass(frozen=True)
-class Annotation:
+class SectionResults:
     """Each cell's class probabilities (none without a classifier), novelty, status and targets; tables for `uns`."""
 
     probabilities: np.ndarray
@@ -54,10 +54,10 @@ def check_section(cells: AnnData, min_counts: float | None) -> None:
         raise ValueError("The section has no cells. Check the file, or the filter that was applied to it.")
 
 
-def annotate_cells(reader: Reader, type_names: list[str]) -> Annotation:
+def annotate_cells(reader: QueryReader, type_names: list[str]) -> SectionResults:
     """Go through the query once. `type_names` is empty for a model without a classifier."""
     n_cells, n_types = reader.query.n_cells, len(type_names)
-    scores = [novelty_scores(reading)[:, None] if len(reading.sample) > 1 else None for reading in reader.readings]
+    scores = [novelty_scores(rules)[:, None] if len(rules.sample) > 1 else None for rules in reader.section_rules]
     probabilities, novelty = np.empty((n_cells, n_types), np.float32), np.full(n_cells, np.nan, np.float32)
     too_few, targets = np.empty(n_cells, bool), reader.fit.targets
     estimates = np.empty((n_cells, len(targets.names) if targets else 0))
@@ -66,9 +66,9 @@ def annotate_cells(reader: Reader, type_names: list[str]) -> Annotation:
         if n_types:
             probabilities[rows] = cells.probabilities
         if targets is not None:
-            estimates[rows] = targets.mean + targets.sd * encode(cells.reading.module, cells.x, "continuous")
+            estimates[rows] = targets.mean + targets.sd * encode(cells.rules.module, cells.x, "continuous")
         if (score := scores[section]) is not None:
-            novelty[rows] = cells.reading.neighbourhoods.spread(score, cells.standardized)[:, 0]
+            novelty[rows] = cells.rules.neighbourhoods.spread(score, cells.standardized)[:, 0]
     novelty[too_few] = estimates[too_few] = np.nan
     if targets is not None and n_types:  # a gradient of one lineage means nothing in the others
         estimates[~targets.in_class[probabilities.argmax(axis=1)]] = np.nan
@@ -93,52 +93,52 @@ def annotate_cells(reader: Reader, type_names: list[str]) -> Annotation:
         if medians:
             tables["imputation"] = pd.concat([c for c in checks if len(c)]).groupby("gene", sort=False).mean()
     by_name = dict(zip(targets.names if targets else [], estimates.T, strict=True))
-    return Annotation(probabilities, novelty, pd.Categorical.from_codes(codes, STATUSES), by_name, tables)
+    return SectionResults(probabilities, novelty, pd.Categorical.from_codes(codes, STATUSES), by_name, tables)
 
 
-def _sections(reader: Reader, statuses: np.ndarray) -> pd.DataFrame:
+def _sections(reader: QueryReader, statuses: np.ndarray) -> pd.DataFrame:
     counts = np.bincount(reader.codes * len(STATUSES) + statuses, minlength=len(reader.names) * len(STATUSES))
     rows = [
         {
             "n_cells": int(found.sum()),
-            "rescaled": reading.correction is not None,
-            "misfit": reading.misfit,
-            "background": np.nan if reading.correction is None else reading.correction.background,
-            "median_counts": float(np.median(reading(sample.values).totals)),
-            "min_counts": float(reading.min_counts),
+            "rescaled": rules.correction is not None,
+            "misfit": rules.misfit,
+            "background": np.nan if rules.correction is None else rules.correction.background,
+            "median_counts": float(np.median(rules(sample.values).totals)),
+            "min_counts": float(rules.min_counts),
             **{f"n_{name}": int(count) for name, count in zip(STATUSES[1:], found[1:], strict=True)},
         }
-        for reading, sample, found in zip(
-            reader.readings, reader.samples, counts.reshape(-1, len(STATUSES)), strict=True
+        for rules, sample, found in zip(
+            reader.section_rules, reader.samples, counts.reshape(-1, len(STATUSES)), strict=True
         )
     ]
     return pd.DataFrame(rows, pd.Index(reader.names, name="section"))
 
 
-def _probes(reader: Reader) -> pd.DataFrame:
+def _probes(reader: QueryReader) -> pd.DataFrame:
     tables = [
         pd.DataFrame(
             {
                 "section": name,
                 "gene": reader.query.genes,
-                "efficiency": _efficiency(reading),
-                "agreement": reading.agreement,
-                "status": pd.Categorical.from_codes(reading.disagrees + 2 * reading.dead, PROBE_STATUSES),
+                "efficiency": _efficiency(rules),
+                "agreement": rules.agreement,
+                "status": pd.Categorical.from_codes(rules.disagrees + 2 * rules.dead, PROBE_STATUSES),
             }
         )[reader.query.present]
-        for name, reading in zip(reader.names, reader.readings, strict=True)
+        for name, rules in zip(reader.names, reader.section_rules, strict=True)
     ]
     table = pd.concat(tables, ignore_index=True).astype({"section": "category", "gene": "category"})
     return table.set_axis(table.index.astype(str))
 
 
-def _efficiency(reading: Reading) -> np.ndarray:
+def _efficiency(rules: SectionRules) -> np.ndarray:
     """Return each probe's detection against the reference's, relative to the median probe."""
-    states, scaler, units = reading.fit.panel_states.labelled(), reading.fit.scaler, reading.units
-    panel, known = reading.sample, reading.usable & (scaler.sd > 0)
+    states, scaler, units = rules.fit.panel_states.labelled(), rules.fit.scaler, rules.units
+    panel, known = rules.sample, rules.usable & (scaler.sd > 0)
     if len(panel) < 2 or not known.any():
         return np.full(len(known), np.nan)
-    by_state, counts = reading.sample_cells.by_state, units.counts(panel)
+    by_state, counts = rules.sample_cells.by_state, units.counts(panel)
     if counts is None or states.shares is None:  # only the spread of the values is left to compare
         expected = scaler.sd * np.sqrt(states.moments(by_state.mean(axis=0), even=False)[1])
         ratios = units.logged(panel).std(axis=0) / np.maximum(expected, 1e-9)
@@ -147,13 +147,13 @@ def _efficiency(reading: Reading) -> np.ndarray:
     return np.where(scaler.sd > 0, ratios / max(np.median(ratios[known]), 1e-12), np.nan).astype(float)
 
 
-def _expression(reader: Reader, type_names: list[str]) -> dict[str, Any]:
+def _expression(reader: QueryReader, type_names: list[str]) -> dict[str, Any]:
     """Return each type's mean of each measured gene, in the reference and in the sections' samples."""
     present, n_types = reader.query.present, len(type_names)
     states = reader.fit.panel_states.on(present).labelled()
     as_counts = states.shares is not None and reader.units.scale != "scaled"
     reference = np.full((n_types, present.sum()), np.nan)
-    reference[reader.readings[0].classes] = states.within @ (states.shares if as_counts else states.means)
+    reference[reader.section_rules[0].classes] = states.within @ (states.shares if as_counts else states.means)
     sums, sizes = np.zeros_like(reference), np.zeros(n_types)
     for index, sample in enumerate(reader.samples):
         if len((cells := reader.sample_cells(index)).values):

@@ -9,6 +9,7 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.special import expit, logit, logsumexp, softmax
 
+from markermap.assay import Assay, with_background
 from markermap.readout import as_shares
 
 _MOST_CELLS = 1500
@@ -19,8 +20,10 @@ _SHARE_PRIOR = 0.15
 _REFERENCE_PRIOR = 3
 # Left free, a high background would explain a section of one type as a faint mix of all.
 _BACKGROUND, _BACKGROUND_PRECISION = 0.35, 30
-# An assay compresses the range of brightness to about this power, above a floor of this part of an average gene.
-_COMPRESSION, _FLOOR = 0.7, 0.1
+# A measured panel spans more brightness than the markers of a design, and its types are broader than one state.
+MEASURED = Assay(compression=0.7, overdispersion=1 / 1.5)
+# Brightness is compressed above a floor of this part of an average gene.
+_FLOOR = 0.1
 _SATURATION = 3
 _HEAD_START = 10
 _SEARCH = {"maxiter": 30, "ftol": 1e-5}
@@ -48,7 +51,7 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
         expected = mix @ shares
 
         own = as_shares(shares * (bulk / expected))
-        emitted = (1 - background) * own + background * bulk
+        emitted = with_background(own, bulk, background)
         joint = cells @ np.log(emitted).T.astype(np.float32) + np.log(mix + 1e-30)
         each = logsumexp(joint, axis=1, keepdims=True)
         posterior = np.exp(joint - each) * (_CELL_EVIDENCE / len(cells))
@@ -57,7 +60,7 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
         by_efficiency = by_own.sum(axis=0) - by_own.sum(axis=1) @ own
 
         floored = expected + _FLOOR / n_genes
-        efficiency = log_bulk - _COMPRESSION * np.log(floored)
+        efficiency = log_bulk - MEASURED.compression * np.log(floored)
         efficiency -= efficiency.mean()
         spread = (efficiency**2).mean() + 1e-4
 
@@ -65,13 +68,15 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
         gain = _CELL_EVIDENCE * each.mean() - n_evidence / 2 * np.log(spread)
         gain += _SHARE_PRIOR * np.log(mix + 1e-30).sum() - _BACKGROUND_PRECISION * drift**2 / 2
         gain += mix @ plausibility
-        by_expected = n_evidence / n_genes * _COMPRESSION * efficiency / floored / spread - by_efficiency / expected
+        by_expected = (
+            n_evidence / n_genes * MEASURED.compression * efficiency / floored / spread - by_efficiency / expected
+        )
         by_log_mix = posterior.sum(axis=0) + _SHARE_PRIOR + mix * (shares @ by_expected + plausibility)
         by_background = (by_emitted * (bulk - own)).sum() * background * (1 - background)
         return -gain, -np.r_[by_log_mix - mix * by_log_mix.sum(), by_background - _BACKGROUND_PRECISION * drift]
 
     # Cells of one type fit any single type equally well, so a search from an even mix may settle on the wrong one.
-    spreads = (log_bulk - _COMPRESSION * np.log(shares + _FLOOR / n_genes)).var(axis=1) + 1e-4
+    spreads = (log_bulk - MEASURED.compression * np.log(shares + _FLOOR / n_genes)).var(axis=1) + 1e-4
     likeliest = (plausibility - n_evidence / 2 * np.log(spreads)).argmax()
     starts = [np.zeros(n_types), np.log(_HEAD_START * n_types) * (np.arange(n_types) == likeliest)]
     searches = [

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from markermap.data import Scaler
-from markermap.readout import States, as_shares, log_at_depth, typical_total
+from markermap.data import Scaler, log_at_depth, typical_total
+from markermap.readout import States, as_shares
 from markermap.section._discriminant import Discriminant
 from markermap.section._mixture import Mixture
 from markermap.section._units import Units
@@ -47,7 +47,7 @@ class Correction:
         usual = as_shares(states.weights @ states.members)
         counts, shares = units.counts(values), states.on(self._genes).shares
         if counts is not None and shares is not None and values.shape[1] >= _FEWEST_GENES:
-            self._depth = typical_total(counts)
+            self._depth = typical_total(counts.sum(axis=1))
             self._mixture = Mixture.fit(counts[:, self._genes], states.within @ shares, usual)
 
         logged = self._logged(values)

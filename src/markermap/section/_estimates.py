@@ -9,8 +9,8 @@ import torch
 from markermap._messages import progress
 from markermap.readout import GeneModel
 from markermap.section._imputed import Blocks, rows_per_block
-from markermap.section._reader import Reader
-from markermap.section._reading import Cells
+from markermap.section._query_reader import QueryReader
+from markermap.section._rules import MeasuredCells
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Estimates:
     are, -1 for a gene that is estimated. `batches` are the cells' codes, -1 where the batch is not known.
     """
 
-    reader: Reader
+    reader: QueryReader
     gene_model: GeneModel
     genes: np.ndarray
     kept: np.ndarray
@@ -29,7 +29,7 @@ class Estimates:
 
     def measured(self) -> np.ndarray:
         """Mark the columns that hold measurements in every cell."""
-        usable = np.all([reading.usable for reading in self.reader.readings], axis=0)
+        usable = np.all([rules.usable for rules in self.reader.section_rules], axis=0)
         return (self.kept >= 0) | np.isin(self.genes, self.reader.fit.panel[usable])
 
     def r2(self) -> np.ndarray:
@@ -40,7 +40,7 @@ class Estimates:
         if fit.batch_errors is not None and len(known):
             share = len(known) / len(self.batches)
             r2 = (share * fit.batch_errors.r2(known) + (1 - share) * r2).astype(r2.dtype)
-        usable = np.all([reading.usable for reading in self.reader.readings], axis=0)
+        usable = np.all([rules.usable for rules in self.reader.section_rules], axis=0)
         # A panel gene's R² is that of a measured gene; for one that failed it is unknown.
         r2[fit.panel] = np.where(usable, fit.r2[fit.panel], np.nan)
         r2 = r2[self.genes]
@@ -57,7 +57,7 @@ class Estimates:
         # Seeded from torch, so that draws follow `scvi.settings.seed` and still differ between calls.
         rng = np.random.default_rng(int(torch.randint(2**62, ()))) if sample else None
 
-        def estimate(cells: Cells, batches: np.ndarray) -> dict[str, np.ndarray]:
+        def estimate(cells: MeasuredCells, batches: np.ndarray) -> dict[str, np.ndarray]:
             if known is None:
                 batches = batches if fit.states is None else np.full_like(batches, -1)  # format 1 has one model
             features = cells.features(batches)
@@ -66,7 +66,7 @@ class Estimates:
             if known is not None and model is unknown and (rows := batches >= 0).any():
                 for name, array in _evaluate(known, features[rows], rng, interval).items():
                     values[name][rows] = array
-            in_panel = pd.Index(fit.panel[cells.reading.usable]).get_indexer(genes)
+            in_panel = pd.Index(fit.panel[cells.rules.usable]).get_indexer(genes)
             measured = cells.in_reference_units[:, in_panel[in_panel >= 0]]
             for array in values.values():
                 array[:, in_panel >= 0] = measured

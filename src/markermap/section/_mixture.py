@@ -1,17 +1,16 @@
 """The assay's model of a cell's counts: its type's genes at each probe's efficiency, over a background."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize_scalar
 from scipy.special import expit, logit, logsumexp, softmax
 from scipy.stats import entropy
 
+from markermap.assay import Likelihood, with_background
 from markermap.readout import as_shares
-from markermap.section._composition import damped, estimate_composition
+from markermap.section._composition import MEASURED, damped, estimate_composition
 
-_INVERSE_DISPERSION = 1.5
-_DEPTHS_PER_E_FOLD = 3
 _ROUNDS, _EFFICIENCY_STEPS = 2, 3
 _FITTING_TEMPERATURE = 1.5
 _BACKGROUND_CELLS = 1500
@@ -32,42 +31,11 @@ _FEW_TYPES = (0.3, 0.4)
 _TRACE = 0.1
 
 
-@dataclass
-class Emissions:
-    """Rows of expected shares of a cell's counts, scored by a negative binomial given the cell's total."""
-
-    shares: np.ndarray
-    _by_level: dict[int, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
-
-    def log_likelihoods(self, counts: np.ndarray) -> np.ndarray:
-        """Return cells × rows, up to a constant for each cell."""
-        totals = np.maximum(counts.sum(axis=1), 1)
-        # Among cells of about one total the likelihood is linear in the counts, and so a matrix product.
-        levels = np.rint(_DEPTHS_PER_E_FOLD * np.log(totals)).astype(int)
-        scores = np.empty((len(counts), len(self.shares)), np.float32)
-        for level in np.unique(levels):
-            cells, (weights, constant) = np.flatnonzero(levels == level), self._at(int(level))
-            scores[cells] = counts[cells] @ weights / totals[cells, None] - constant
-        return scores
-
-    def _at(self, level: int) -> tuple[np.ndarray, np.ndarray]:
-        if level not in self._by_level:
-            total = np.exp(level / _DEPTHS_PER_E_FOLD)
-            mean = total * self.shares.astype(np.float64)
-            excess = np.log1p(mean / _INVERSE_DISPERSION)
-            weights = total * (np.log(mean + 1e-30) - excess)
-            self._by_level[level] = (
-                (weights - weights.mean(axis=0)).T.astype(np.float32),
-                (_INVERSE_DISPERSION * excess.sum(axis=1)).astype(np.float32),
-            )
-        return self._by_level[level]
-
-
 @dataclass(frozen=True)
 class Mixture:
     """The types as one section shows them. `background` is the share of a cell's counts that is not its own."""
 
-    emissions: Emissions
+    likelihood: Likelihood
     log_prior: np.ndarray
     background: float
     largest_share: float
@@ -92,16 +60,16 @@ class Mixture:
 
         own = own_at(mix)
         for _ in range(_ROUNDS):
-            scores = Emissions((1 - background) * own + background * bulk).log_likelihoods(counts)
+            scores = Likelihood(MEASURED, with_background(own, bulk, background)).logs(counts)
             posterior = softmax(scores / _FITTING_TEMPERATURE + log_prior(mix), axis=1)
             observed, exposure, mix = posterior.T @ counts, posterior.T @ totals, posterior.mean(axis=0)
             for _ in range(_EFFICIENCY_STEPS):
-                from_own = (observed * own / ((1 - background) * own + background * bulk)).sum(axis=0)
+                from_own = (observed * own / with_background(own, bulk, background)).sum(axis=0)
                 own = as_shares(own * (from_own + 0.5) / (exposure @ own + 0.5))
         own = _mute_disagreement(own, observed, exposure)
         spills = expit(logit(background) + np.log(_SPILL_ODDS))
         return cls(
-            Emissions(np.vstack([(1 - b) * own + b * bulk for b in spills])),
+            Likelihood(MEASURED, np.vstack([with_background(own, bulk, b) for b in spills])),
             log_prior(mix),
             background,
             float(mix.max()),
@@ -111,7 +79,7 @@ class Mixture:
         """Return each cell's log probability of each type."""
         totals = counts.sum(axis=1, keepdims=True)
         temperature = 1 + _TEMPERATURE_PER_BACKGROUND * self.background * totals / (totals + _SAMPLING_COUNTS)
-        scores = self.emissions.log_likelihoods(counts) / temperature
+        scores = self.likelihood.logs(counts) / temperature
         joint = softmax(scores + np.tile(self.log_prior, len(_SPILL_ODDS)), axis=1)
         return np.log(sum(np.hsplit(joint, len(_SPILL_ODDS))) + np.float32(1e-12))
 
@@ -139,7 +107,7 @@ def _estimate_background(counts: np.ndarray, own: np.ndarray, bulk: np.ndarray, 
     """Return the background that makes the counts most likely."""
 
     def loss(background: float) -> float:
-        emitted = np.log((1 - background) * own + background * bulk).astype(np.float32)
+        emitted = np.log(with_background(own, bulk, background)).astype(np.float32)
         return -float(logsumexp(counts @ emitted.T + np.log(mix + 1e-30), axis=1).sum())
 
     return float(minimize_scalar(loss, bounds=(0.01, 0.9), method="bounded", options={"xatol": 0.01}).x)

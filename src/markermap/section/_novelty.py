@@ -5,7 +5,7 @@ from sklearn.metrics.pairwise import euclidean_distances
 
 from markermap.readout import as_shares
 from markermap.section._neighbourhoods import CELLS_EACH
-from markermap.section._reading import Cells, Reading
+from markermap.section._rules import MeasuredCells, SectionRules
 
 UNFAMILIAR = 3
 _BACKGROUND = 0.15
@@ -14,15 +14,15 @@ _ROUNDS, _MIXING_STEPS = 3, 30
 _LEAST_SHARE_MISFIT, _LEAST_VALUE_MISFIT = 0.04, 0.2
 
 
-def novelty_scores(reading: Reading) -> np.ndarray:
-    """Score each of the reading's neighbourhoods. A score of one is typical of the section."""
-    cells, states, members = reading.sample_cells, reading.states, reading.neighbourhoods.members
+def novelty_scores(rules: SectionRules) -> np.ndarray:
+    """Score each of a section's neighbourhoods. A score of one is typical of the section."""
+    cells, states, members = rules.sample_cells, rules.states, rules.neighbourhoods.members
     if cells.counts is None or states.shares is None:
         means = cells.standardized[members].mean(axis=1)
         misfits = euclidean_distances(means, states.means, squared=True).min(axis=1) / means.shape[1]
         least = _LEAST_VALUE_MISFIT
     else:
-        misfits = _unexplained(cells, cells.counts, members, reading.neighbourhoods.nearest)
+        misfits = _unexplained(cells, cells.counts, members, rules.neighbourhoods.nearest)
         least = _LEAST_SHARE_MISFIT
     # Fewer cells make a noisier neighbourhood.
     return (misfits / max(float(np.median(misfits)), least * CELLS_EACH / members.shape[1])).astype(np.float32)
@@ -34,9 +34,9 @@ def efficiencies(counts: np.ndarray, by_state: np.ndarray, shares: np.ndarray, w
     return as_shares(weights @ counts + 0.5) / (as_shares(mix + 0.02 / len(mix)) @ shares)
 
 
-def _unexplained(cells: Cells, counts: np.ndarray, members: np.ndarray, nearest: np.ndarray) -> np.ndarray:
+def _unexplained(cells: MeasuredCells, counts: np.ndarray, members: np.ndarray, nearest: np.ndarray) -> np.ndarray:
     """Return the excess of each neighbourhood's shares over its best state's, plus that over its best mixture's."""
-    states, labelled = cells.reading.states, cells.reading.states.labelled()
+    states, labelled = cells.rules.states, cells.rules.states.labelled()
     assert states.shares is not None
     assert labelled.shares is not None
     seen = as_shares(as_shares(counts)[members].mean(axis=1) + 1e-9)

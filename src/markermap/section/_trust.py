@@ -5,14 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from markermap.data import log_at_depth
 from markermap.readout import GeneModel, gene_folds
-from markermap.section._reader import Reader
-from markermap.section._reading import FEWEST_TO_RESCALE, Cells
+from markermap.section._query_reader import QueryReader
+from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells
 
 _MOST_CELLS, _MOST_OTHER_GENES = 1500, 500
 
 
-def check_imputation(reader: Reader, gene_model: GeneModel, sections: list[int]) -> list[pd.DataFrame]:
+def check_imputation(reader: QueryReader, gene_model: GeneModel, sections: list[int]) -> list[pd.DataFrame]:
     """Return a table by gene for each of these sections.
 
     The panel's genes are hidden a fold at a time. Genes that were measured beside the panel need no hiding.
@@ -27,15 +28,15 @@ def check_imputation(reader: Reader, gene_model: GeneModel, sections: list[int])
 
     tables = []
     for section, beside in zip(sections, other_values, strict=False):
-        reading, panel = reader.readings[section], reader.samples[section].values[:_MOST_CELLS]
-        kept = ~reading(panel).too_few
+        rules, panel = reader.section_rules[section], reader.samples[section].values[:_MOST_CELLS]
+        kept = ~rules(panel).too_few
         panel, correlation = panel[kept], np.full(len(fit.genes), np.nan)
         if len(panel) >= FEWEST_TO_RESCALE:
-            correlation[others] = _correlate(reading(panel), gene_model.subset(others), beside[kept])
+            correlation[others] = _correlate(rules(panel), gene_model.subset(others), beside[kept])
             for fold in gene_folds(len(fit.panel)):
-                hidden, without = fold & reading.usable, replace(reading, sample=panel, usable=reading.usable & ~fold)
+                hidden, without = fold & rules.usable, replace(rules, sample=panel, usable=rules.usable & ~fold)
                 if hidden.any() and without.usable.any():
-                    without = without if reading.correction is None else without.with_correction()
+                    without = without if rules.correction is None else without.with_correction()
                     genes = fit.panel[hidden]
                     correlation[genes] = _correlate(without.sample_cells, gene_model.subset(genes), panel[:, hidden])
         table = pd.DataFrame(
@@ -50,17 +51,17 @@ def check_imputation(reader: Reader, gene_model: GeneModel, sections: list[int])
     return tables
 
 
-def _correlate(cells: Cells, gene_model: GeneModel, measured: np.ndarray) -> np.ndarray:
+def _correlate(cells: MeasuredCells, gene_model: GeneModel, measured: np.ndarray) -> np.ndarray:
     """Correlate each gene's imputed and measured logarithms; NaN where the measured ones are constant or unreadable."""
-    reading = cells.reading
+    rules = cells.rules
     imputed = gene_model.location(cells.features())
     with np.errstate(invalid="ignore", divide="ignore"):
-        if reading.correction is not None and reading.correction.evens_depth:
+        if rules.correction is not None and rules.correction.evens_depth:
             # A cell's total is not imputed there, and predicting it would be no feat.
-            totals = reading.units.amounts(cells.values).sum(axis=1, keepdims=True)
-            real = np.log1p(reading.units.amounts(measured) * np.median(totals) / np.where(totals > 0, totals, np.inf))
+            totals = rules.units.amounts(cells.values).sum(axis=1)
+            real = log_at_depth(rules.units.amounts(measured), totals=totals)
         else:
-            real = reading.units.logged(measured)
+            real = rules.units.logged(measured)
         varies = np.ptp(real, axis=0) > 0
         real, imputed = real - real.mean(axis=0), imputed - imputed.mean(axis=0)
         norms = np.linalg.norm(real, axis=0) * np.linalg.norm(imputed, axis=0)

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from markermap._messages import progress
+from markermap.assay import Assay
 from markermap.data import Block, ClassMoments, sample_by_class, to_dense
-from markermap.screen import simulate_assay
 
 _MOST_TRAINING_CELLS = 4000
 # Which probes die is a matter of chance, so many runs are averaged: as many as this number of values allows.
@@ -38,7 +38,7 @@ def right_in_assay(
     n_runs = int(np.clip(_VALUES // amounts.size, _FEWEST_RUNS, _MOST_RUNS))
     right = {name: np.zeros(len(test_codes)) for name in panels}
     for _ in progress(range(n_runs), "Simulating assays"):
-        logs = np.log1p(simulate_assay(amounts, rng))
+        logs = np.log1p(Assay().draw(amounts, rng))
         for name, panel in panels.items():
             x = logs[:, np.searchsorted(columns, panel)]
             right[name] += _discriminate(x[: len(kept)], train_codes, x[len(kept) :]) == test_codes

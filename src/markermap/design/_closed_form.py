@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import softmax
 
 from markermap.data import ClassMoments, to_dense
-from markermap.design._reference import Cells
-from markermap.design._task import Task
+from markermap.design._reference import ReferenceCells
+from markermap.design._task import DesignTask
 from markermap.fit import batch_covariates, encode, gene_features
 from markermap.module import MarkerVAE
 from markermap.readout import (
@@ -27,7 +27,7 @@ from markermap.readout import (
 _NEVER = -1e4
 
 
-def calibrate(task: Task, module: MarkerVAE, x: np.ndarray, offset: np.ndarray) -> tuple[float, dict[str, float]]:
+def calibrate(task: DesignTask, module: MarkerVAE, x: np.ndarray, offset: np.ndarray) -> tuple[float, dict[str, float]]:
     """Return the softmax temperature that suits the validation cells, and the calibration error that it leaves."""
     cells = task.reference.validation
     known = (cells.labels >= 0) & np.isin(cells.labels, task.reference.train.labels)
@@ -39,7 +39,7 @@ def calibrate(task: Task, module: MarkerVAE, x: np.ndarray, offset: np.ndarray) 
 
 
 def fit_genes(
-    task: Task, module: MarkerVAE, x: np.ndarray, panel: np.ndarray, covariance: PanelCovariance
+    task: DesignTask, module: MarkerVAE, x: np.ndarray, panel: np.ndarray, covariance: PanelCovariance
 ) -> dict[str, Any]:
     """Return the fields of `Fit` that impute and say how well."""
     if not module.decodes:
@@ -59,11 +59,11 @@ def fit_genes(
 
 
 def _fit_gene_model(
-    task: Task, module: MarkerVAE, x: np.ndarray, panel: np.ndarray, *, knows_batch: bool
+    task: DesignTask, module: MarkerVAE, x: np.ndarray, panel: np.ndarray, *, knows_batch: bool
 ) -> tuple[GeneModel, HeldOut]:
     reference, scaler = task.reference, task.reference.scaler
 
-    def features_of(cells: Cells, x: np.ndarray) -> np.ndarray:
+    def features_of(cells: ReferenceCells, x: np.ndarray) -> np.ndarray:
         batches = cells.batches if knows_batch else np.full(len(cells), -1)
         return gene_features(module, x, batch_covariates(batches, reference.batch_shares))
 
@@ -78,7 +78,7 @@ def _fit_gene_model(
 
 
 def _hidden_r2(
-    task: Task, module: MarkerVAE, model: GeneModel, panel: np.ndarray, covariance: PanelCovariance
+    task: DesignTask, module: MarkerVAE, model: GeneModel, panel: np.ndarray, covariance: PanelCovariance
 ) -> np.ndarray:
     """Hide each fold of the panel in the validation cells and impute it, as `annotate` will in a section."""
     reference, cells = task.reference, task.reference.validation
@@ -94,7 +94,7 @@ def _hidden_r2(
 
 
 def summarize_for_sections(
-    task: Task, module: MarkerVAE, x: np.ndarray, panel: np.ndarray, covariance: PanelCovariance
+    task: DesignTask, module: MarkerVAE, x: np.ndarray, panel: np.ndarray, covariance: PanelCovariance
 ) -> dict[str, Any]:
     """Return the fields of `Fit` that stand in for the reference when a section is read."""
     reference, train = task.reference, task.reference.train
@@ -107,7 +107,7 @@ def summarize_for_sections(
     return {"states": states, "assay_features": AssayFeatures.fit(features, values, codes, scaler, covariance)}
 
 
-def class_profile(task: Task, x: np.ndarray) -> ClassProfile:
+def class_profile(task: DesignTask, x: np.ndarray) -> ClassProfile:
     """Describe each class on the panel."""
     train = task.reference.train
     n_classes = len(task.reference.source.classes)
@@ -117,7 +117,7 @@ def class_profile(task: Task, x: np.ndarray) -> ClassProfile:
     return ClassProfile((sizes / sizes.sum()).astype(np.float32), means, variances)
 
 
-def logit_offset(train: Cells, n_classes: int, class_balance: float) -> np.ndarray:
+def logit_offset(train: ReferenceCells, n_classes: int, class_balance: float) -> np.ndarray:
     """Return the term that gives each class back the frequency that sampling by class took from it."""
     thinning = np.ones(n_classes, np.float32)
     thinning[train.labels[train.labels >= 0]] = train.weights[train.labels >= 0]

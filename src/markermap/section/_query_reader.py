@@ -10,7 +10,7 @@ from markermap._messages import listing, logger, warn
 from markermap.fit import Fit
 from markermap.module import MarkerVAE
 from markermap.section._query import NO_COLUMNS, Query, Sample
-from markermap.section._reading import FEWEST_TO_RESCALE, Cells, Reading, Rescale
+from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells, Rescale, SectionRules
 from markermap.section._units import Units
 
 _BLOCK_VALUES, _BLOCK_CELLS = 1_000_000, 4096
@@ -22,13 +22,13 @@ class Batch(NamedTuple):
 
     rows: slice
     others: np.ndarray
-    parts: list[tuple[np.ndarray, int, Cells]]
+    parts: list[tuple[np.ndarray, int, MeasuredCells]]
 
 
-class Reader:
-    """A query with a `Reading` for each section. `sections` names each cell's, or is `None` if there is one.
+class QueryReader:
+    """A query with `SectionRules` for each section. `sections` names each cell's, or is `None` if there is one.
 
-    The sections in `borrowing` were too small to learn from, and have the reading of all sections together.
+    The sections in `borrowing` were too small to learn from, and have the rules of all sections together.
     """
 
     def __init__(
@@ -50,17 +50,17 @@ class Reader:
         pooled = self._pooled_sample()
         self.units = Units.of(summary, query.n_cells * int(query.present.sum()), pooled.values, fit)
 
-        def learn(sample: Sample) -> Reading:
-            rules = query.present, sample.values, self.rescale, min_counts
-            return Reading.learn(module, fit, self.units, *rules, last_resort=sample is pooled)
+        def learn(sample: Sample) -> SectionRules:
+            given = query.present, sample.values, self.rescale, min_counts
+            return SectionRules.learn(module, fit, self.units, *given, last_resort=sample is pooled)
 
         if self.units.mismatch and self.rescale is False:
             raise ValueError(
                 f"{self.units.mismatch}. Pass values like the reference's (`layer` picks a layer), or standardise "
                 "the query with `rescale=True`."
             )
-        self.readings = [learn(sample) for sample in self.samples]
-        small = [index for index, reading in enumerate(self.readings) if len(reading.sample) < FEWEST_TO_RESCALE]
+        self.section_rules = [learn(sample) for sample in self.samples]
+        small = [index for index, rules in enumerate(self.section_rules) if len(rules.sample) < FEWEST_TO_RESCALE]
         self.borrowing = small if len(self.names) > 1 else []
         if self.borrowing:
             warn(
@@ -69,7 +69,7 @@ class Reader:
             )
             together = learn(pooled)
             for index in small:
-                self.readings[index] = together
+                self.section_rules[index] = together
         self._report_platform()
         self._report_probes()
 
@@ -80,18 +80,20 @@ class Reader:
             codes = self.codes[rows]
             places = {int(code): np.flatnonzero(codes == code) for code in np.unique(codes)}
             whole = len(places) == 1
-            parts = [(at, code, self.readings[code](values if whole else values[at])) for code, at in places.items()]
+            parts = [
+                (at, code, self.section_rules[code](values if whole else values[at])) for code, at in places.items()
+            ]
             yield Batch(rows, rest, parts)
 
-    def __iter__(self) -> Iterator[tuple[np.ndarray, int, Cells]]:
+    def __iter__(self) -> Iterator[tuple[np.ndarray, int, MeasuredCells]]:
         """Yield some cells of one section at a time, with their rows and that section's code."""
         for batch in self.batches():
             yield from ((batch.rows.start + places, code, cells) for places, code, cells in batch.parts)
 
-    def sample_cells(self, section: int) -> Cells:
+    def sample_cells(self, section: int) -> MeasuredCells:
         """Return the well measured cells of a section's own sample."""
-        reading, values = self.readings[section], self.samples[section].values
-        return reading(values[~reading(values).too_few]) if section in self.borrowing else reading.sample_cells
+        rules, values = self.section_rules[section], self.samples[section].values
+        return rules(values[~rules(values).too_few]) if section in self.borrowing else rules.sample_cells
 
     def _pooled_sample(self) -> Sample:
         if len(self.samples) == 1:
@@ -107,8 +109,8 @@ class Reader:
         return "the query" if len(self.names) == 1 else f"section{'s' * (len(names) > 1)} {listing(names, 5)}"
 
     def _report_platform(self) -> None:
-        corrected = [reading.correction is not None for reading in self.readings]
-        left = [reading.shifted and reading.correction is None for reading in self.readings]
+        corrected = [rules.correction is not None for rules in self.section_rules]
+        left = [rules.shifted and rules.correction is None for rules in self.section_rules]
         too_small = (
             f"learns the platform from the query, which needs at least {FEWEST_TO_RESCALE} cells with counts. "
             "Pass the whole section"
@@ -126,7 +128,7 @@ class Reader:
                 f"No mixture of the reference's types explains {self._where(left)}, so it seems to be from another "
                 f"platform or on another scale, and the results may be far off. {fix}."
             )
-        uniform = [bool(r.correction and r.correction.largest_share > _ONE_TYPE) for r in self.readings]
+        uniform = [bool(r.correction and r.correction.largest_share > _ONE_TYPE) for r in self.section_rules]
         caveat = any(uniform) * (
             f" Nearly all of {self._where(uniform)} is called one type. That also happens with wrong gene names or "
             "the wrong reference, and a lone type can be mistaken for another: check its markers."
@@ -144,14 +146,14 @@ class Reader:
             ("dead", "dead, blank in nearly every cell of"),
             ("disagrees", "at odds with the reference's pattern across types in"),
         ):
-            marks = np.array([getattr(reading, name) for reading in self.readings])
+            marks = np.array([getattr(rules, name) for rules in self.section_rules])
             if marks.any():
                 genes, where = self.query.symbols[marks.any(axis=0)], self._where(list(np.ravel(marks.any(axis=1))))
                 some = f"{len(genes)} of the panel's {marks.shape[1]} genes {'is' if len(genes) == 1 else 'are'}"
                 findings.append(f"{some} {problem} {where}: {listing(genes, 30)}.")
         if findings:
             warn(f"{' '.join(findings)} Such probes are left out, and estimated from the others.")
-        if any(contradicted := [reading.contradicted for reading in self.readings]):
+        if any(contradicted := [rules.contradicted for rules in self.section_rules]):
             warn(
                 f"So much of the panel is at odds with the reference's pattern across types in "
                 f"{self._where(contradicted)} that no probe is left out for it, and the results may be far off. Check "

@@ -1,11 +1,12 @@
 """Take sequencing depth out of the values, as far as their scale allows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from markermap.data import Block, Scaler, iter_blocks
+from markermap.data import Block, Scaler, cell_totals, iter_blocks, log_at_depth, to_depth, typical_total
 from markermap.screen._features import Features
 
 # Beyond this, a value is no logarithm of expression, and would overflow.
@@ -18,57 +19,48 @@ _DEEPEST = 10_000
 
 @dataclass(frozen=True)
 class Expression:
-    """Cells' values as the networks read them, and the factor that brings each cell to the median total.
+    """Cells' values as the networks read them, their totals, and the total to bring them to.
 
-    `factors` is `None` for scaled values, whose amounts cannot be recovered.
+    `totals` is `None` for scaled values, whose amounts cannot be recovered.
     """
 
     values: Block
-    factors: np.ndarray | None
+    totals: np.ndarray | None
     depth: float | None = None
 
     @classmethod
     def of(cls, values: Block, *, logged: bool, depth: float | None = None) -> "Expression":
-        """Total each cell, if the values are `log1p` of amounts. `depth` is the total to bring them to."""
+        """Total each cell, if the values are `log1p` of amounts."""
         if not logged:
             return cls(values, None)
         if values.shape[1] < _FEWEST_GENES or values.shape[0] == 0:
-            return cls(values, np.ones(values.shape[0], np.float32))
+            return cls(values, np.ones(values.shape[0], np.float32), 1)
         blocks = iter_blocks(values, show_progress=False)
-        totals = np.concatenate([np.asarray(_amounts(block).sum(axis=1)).ravel() for _, block in blocks])
-        depth = depth or (min(float(np.median(totals[totals > 0])), _DEEPEST) if totals.any() else 1)
-        return cls(values, (depth / np.where(totals > 0, totals, depth)).astype(np.float32), depth)
+        totals = np.concatenate([cell_totals(_amounts(block)) for _, block in blocks])
+        return cls(values, totals, depth or min(typical_total(totals), _DEEPEST))
 
     def of_others(self, values: Block) -> "Expression":
         """Return other cells, to be brought to the same depth."""
-        return self.of(values, logged=self.factors is not None, depth=self.depth)
+        return self.of(values, logged=self.totals is not None, depth=self.depth)
 
     def normalized(self, genes: np.ndarray | None = None) -> Block:
-        """Return amounts at the median depth; scaled values come back as they are."""
-        values = self.values if genes is None else self.values[:, genes]
-        if self.factors is None:
-            return values
-        amounts = _amounts(values)
-        if isinstance(amounts, sparse.csr_matrix):
-            amounts.data *= np.repeat(self.factors, np.diff(amounts.indptr))
-        else:
-            amounts *= self.factors[:, None]
-        return amounts
+        """Return amounts at the common depth; scaled values come back as they are."""
+        return self._at_depth(to_depth, genes)
 
     def logs(self, genes: np.ndarray | None = None) -> Block:
-        """Return `log1p` of the normalised amounts; scaled values come back as they are."""
-        values = self.normalized(genes)
-        if self.factors is not None:
-            stored = values.data if isinstance(values, sparse.csr_matrix) else values
-            np.log1p(stored, out=stored)
-        return values
+        """Return `log1p` of the same."""
+        return self._at_depth(log_at_depth, genes)
+
+    def _at_depth(self, bring: Callable[..., Block], genes: np.ndarray | None) -> Block:
+        values = self.values if genes is None else self.values[:, genes]
+        return values if self.totals is None else bring(_amounts(values), self.depth, totals=self.totals)
 
     def features(self, scaler: Scaler) -> tuple[Features, Scaler]:
         """Return the standardised logs, and what takes them back: all zeros for scaled values, where nothing does.
 
         `scaler` describes the values as they are.
         """
-        if self.factors is None:
+        if self.totals is None:
             return Features(self.values, scaler), Scaler(np.zeros_like(scaler.mean), np.zeros_like(scaler.sd))
         logs = self.logs()
         levels = Scaler.fit(logs)

@@ -31,7 +31,7 @@ _STATE_SOFTENING, _NEIGHBOUR_PART = 0.7, 0.3
 
 
 @dataclass(frozen=True)
-class Reading:
+class SectionRules:
     """One section's rules. Arrays have an entry for each panel gene; `usable` marks those that are read.
 
     `sample` holds the panel in the well measured cells that it was learnt from.
@@ -65,32 +65,32 @@ class Reading:
         min_counts: float | None,
         *,
         last_resort: bool,
-    ) -> "Reading":
+    ) -> "SectionRules":
         """Look at a sample of the section's cells; `last_resort` says that there are no others to learn from."""
         nothing = np.zeros(len(present), bool)
-        reading = cls(module, fit, units, sample, present, nothing, nothing, np.full(len(present), np.nan))
+        rules = cls(module, fit, units, sample, present, nothing, nothing, np.full(len(present), np.nan))
         if min_counts is None and len(sample) and units.scale != "scaled":
-            min_counts = float(np.clip(np.floor(_FEW_PART * np.median(reading(sample).totals)), 1, _FEW_COUNTS))
-        reading = replace(reading, min_counts=min_counts or 0)
+            min_counts = float(np.clip(np.floor(_FEW_PART * np.median(rules(sample).totals)), 1, _FEW_COUNTS))
+        rules = replace(rules, min_counts=min_counts or 0)
         # Empty cells count towards a shift, as the reference has them too, but teach nothing of the platform.
-        kept = ~reading(sample).too_few
+        kept = ~rules(sample).too_few
         # Values on another scale cannot be read uncorrected, so there poor cells are better than none.
         if not (last_resort and units.mismatch and kept.sum() < FEWEST_TO_RESCALE <= len(sample)):
-            reading = replace(reading, sample=sample[kept])
-        reading = reading._without_dead()._with_misfit(sample)
-        if len(reading.sample) < FEWEST_TO_RESCALE:
-            return reading
-        corrects = rescale is True or (rescale == "auto" and reading.shifted)
-        if corrects or reading.shifted:
-            reading = reading.with_correction()
-        reading = reading._with_agreement()
+            rules = replace(rules, sample=sample[kept])
+        rules = rules._without_dead()._with_misfit(sample)
+        if len(rules.sample) < FEWEST_TO_RESCALE:
+            return rules
+        corrects = rescale is True or (rescale == "auto" and rules.shifted)
+        if corrects or rules.shifted:
+            rules = rules.with_correction()
+        rules = rules._with_agreement()
         if not corrects:
-            return replace(reading, correction=None)
-        return reading.with_correction() if reading.disagrees.any() else reading
+            return replace(rules, correction=None)
+        return rules.with_correction() if rules.disagrees.any() else rules
 
-    def __call__(self, values: np.ndarray) -> "Cells":
+    def __call__(self, values: np.ndarray) -> "MeasuredCells":
         """Read cells of this section, given the whole panel's columns."""
-        return Cells(self, values)
+        return MeasuredCells(self, values)
 
     @cached_property
     def states(self) -> States:
@@ -108,7 +108,7 @@ class Reading:
         return self.correction is not None and self.correction.evens_depth and self.fit.assay_features is not None
 
     @cached_property
-    def sample_cells(self) -> "Cells":
+    def sample_cells(self) -> "MeasuredCells":
         """The sample, as it is read."""
         return self(self.sample)
 
@@ -119,11 +119,11 @@ class Reading:
 
     @cached_property
     def expected_in_neighbourhoods(self) -> np.ndarray:
-        """Each neighbourhood's mean of `Cells.expected`."""
+        """Each neighbourhood's mean of `MeasuredCells.expected`."""
         return self.sample_cells.expected[self.neighbourhoods.members].mean(axis=1)
 
-    def with_correction(self) -> "Reading":
-        """Return this reading with a correction fitted to its usable genes."""
+    def with_correction(self) -> "SectionRules":
+        """Return these rules with a correction fitted to its usable genes."""
 
         def classify(x: np.ndarray) -> np.ndarray:
             logits = encode(self.module, self.complete(x), "logits") + self.fit.logit_offset
@@ -153,7 +153,7 @@ class Reading:
         """The map from the usable genes, as an assay measures them, to the factors that the panel's genes share."""
         return self.fit.covariance.to_factors(self.usable, _ASSAY_NOISE)
 
-    def _without_dead(self) -> "Reading":
+    def _without_dead(self) -> "SectionRules":
         if len(self.sample) < FEWEST_TO_RESCALE:
             return self
         read, scaler = self(self.sample), self.fit.scaler[self.usable]
@@ -166,7 +166,7 @@ class Reading:
         dead[self.usable] = find_dead(read.values, x, floor, self.states)
         return replace(self, dead=dead, usable=self.usable & ~dead)
 
-    def _with_misfit(self, sample: np.ndarray) -> "Reading":
+    def _with_misfit(self, sample: np.ndarray) -> "SectionRules":
         if self.units.mismatch:
             return replace(self, misfit=np.nan, shifted=True)
         # Format 1 kept no states for a model without labels, so any other mix of types would look like a shift.
@@ -180,7 +180,7 @@ class Reading:
         shifted = normalized or distance > most_misfit(cells.standardized, self.states)
         return replace(self, misfit=distance, shifted=shifted)
 
-    def _with_agreement(self) -> "Reading":
+    def _with_agreement(self) -> "SectionRules":
         agreement, clear = self.agreement.copy(), np.zeros_like(self.usable)
         read = self(self.sample)
         raw = self.units.logged(read.values)
@@ -194,21 +194,21 @@ class Reading:
 
 
 @dataclass(frozen=True)
-class Cells:
+class MeasuredCells:
     """Some cells of one section, with their values of the whole `panel`. Each result is worked out once, if asked."""
 
-    reading: Reading
+    rules: SectionRules
     panel: np.ndarray
 
     @cached_property
     def values(self) -> np.ndarray:
         """The values of the usable genes."""
-        return self.panel if self.reading.usable.all() else self.panel[:, self.reading.usable]
+        return self.panel if self.rules.usable.all() else self.panel[:, self.rules.usable]
 
     @cached_property
     def counts(self) -> np.ndarray | None:
         """The molecules behind the values; `None` if they are scaled."""
-        return self.reading.units.counts(self.values)
+        return self.rules.units.counts(self.values)
 
     @cached_property
     def totals(self) -> np.ndarray:
@@ -219,40 +219,40 @@ class Cells:
     def too_few(self) -> np.ndarray:
         """Which cells have too few counts to go by."""
         # The margin is for counts that were recovered from logarithms.
-        return self.totals < self.reading.min_counts - 0.01
+        return self.totals < self.rules.min_counts - 0.01
 
     @cached_property
     def corrected(self) -> Corrected | None:
         """What the platform's correction makes of the cells, if there is one."""
-        return None if self.reading.correction is None else self.reading.correction(self.values)
+        return None if self.rules.correction is None else self.rules.correction(self.values)
 
     @cached_property
     def standardized(self) -> np.ndarray:
         """The usable genes on the network's scale."""
         if self.corrected is not None:
             return self.corrected.x
-        fit = self.reading.fit
-        return fit.scaler[self.reading.usable](np.log1p(self.values) if fit.scale == "counts" else self.values)
+        fit = self.rules.fit
+        return fit.scaler[self.rules.usable](np.log1p(self.values) if fit.scale == "counts" else self.values)
 
     @cached_property
     def x(self) -> np.ndarray:
         """The whole panel on the network's scale."""
-        return self.reading.complete(self.standardized)
+        return self.rules.complete(self.standardized)
 
     @cached_property
     def probabilities(self) -> np.ndarray:
         """Cells × classes."""
-        reading = self.reading
-        if self.corrected is None or not len(reading.classes):
-            return class_probabilities(reading.module, reading.fit, self.x)
-        probabilities = np.zeros((len(self.values), len(reading.fit.logit_offset)), np.float32)
-        probabilities[:, reading.classes] = self.corrected.groups
+        rules = self.rules
+        if self.corrected is None or not len(rules.classes):
+            return class_probabilities(rules.module, rules.fit, self.x)
+        probabilities = np.zeros((len(self.values), len(rules.fit.logit_offset)), np.float32)
+        probabilities[:, rules.classes] = self.corrected.groups
         return probabilities
 
     @cached_property
     def by_state(self) -> np.ndarray:
         """Each cell's probability of each of the labelled states."""
-        states, correction = self.reading.states.labelled(), self.reading.correction
+        states, correction = self.rules.states.labelled(), self.rules.correction
         means = states.even_means if correction and correction.evens_depth else states.means
         scores = (self.standardized @ means.T - (means**2).sum(axis=1) / 2) / _STATE_VARIANCE
         if self.corrected is None:
@@ -266,20 +266,20 @@ class Cells:
     @cached_property
     def expected(self) -> np.ndarray:
         """The decoder's features as each corrected cell's own genes and its states predict them."""
-        reading, assay, types = self.reading, self.reading.fit.assay_features, self.reading.states.types
+        rules, assay, types = self.rules, self.rules.fit.assay_features, self.rules.states.types
         assert assay is not None
-        own = self.standardized.clip(-CAP, CAP) @ reading.to_factors @ assay.slopes + assay.mean
+        own = self.standardized.clip(-CAP, CAP) @ rules.to_factors @ assay.slopes + assay.mean
         # A cell between two types has some of the genes of both, however sure its label is.
         of_states = as_shares(self.by_state**_STATE_SOFTENING) @ assay.by_state[(types >= 0) | (types < 0).all()]
         return _STATE_PART * of_states + (1 - _STATE_PART) * own
 
     def features(self, batches: np.ndarray | None = None) -> np.ndarray:
         """Return what the gene model reads; `batches` are codes, and none is known by default."""
-        reading, fit = self.reading, self.reading.fit
-        if not reading.denoises:
+        rules, fit = self.rules, self.rules.fit
+        if not rules.denoises:
             covariates = batch_covariates(np.full(len(self.x), -1) if batches is None else batches, fit.batch_shares)
-            return gene_features(reading.module, self.x, covariates)
-        of_neighbours = reading.neighbourhoods.spread(reading.expected_in_neighbourhoods, self.standardized)
+            return gene_features(rules.module, self.x, covariates)
+        of_neighbours = rules.neighbourhoods.spread(rules.expected_in_neighbourhoods, self.standardized)
         return _NEIGHBOUR_PART * of_neighbours + (1 - _NEIGHBOUR_PART) * self.expected
 
     @property
@@ -287,8 +287,8 @@ class Cells:
         """The usable genes as the reference's platform would have measured them."""
         if self.corrected is None:
             return self.values
-        fit = self.reading.fit
-        scaler = fit.scaler[self.reading.usable]
+        fit = self.rules.fit
+        scaler = fit.scaler[self.rules.usable]
         values = self.corrected.x * scaler.sd + scaler.mean
         values = values if fit.scale == "scaled" else np.maximum(values, 0)
         return np.expm1(values) if fit.scale == "counts" else values
