@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Sequence
 from math import ceil
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import matplotlib as mpl
 import numpy as np
@@ -12,19 +12,32 @@ from matplotlib.axis import Axis, XAxis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import SubplotParams
+from matplotlib.text import Annotation
 from matplotlib.transforms import ScaledTranslation, offset_copy
 
-from markermap.pl._style import em, literal, small
+from markermap.pl._style import GREY, em, literal, small
 
 T = TypeVar("T")
+Limit = int | Literal["auto"] | None
 
 # In ems: the height of a named row, and the room that `Canvas.key` takes.
 ROW, KEY_HEIGHT = 1.25, 5.5
 SMALLEST_FONT = 5
+# The named rows or columns that fit a page.
+PAGE = 60
 # In ems. At 600 dots an inch, longer axes would near the size at which Matplotlib refuses to make an image.
 _LONGEST = 450
 _LINE_HEIGHT = 1.25
 _MARGINS = ("left", "right", "bottom", "top", "wspace")
+
+
+def how_many(name: str, limit: Limit, total: int) -> int:
+    """Return how many of `total` things to draw: a page of them for `"auto"`, and all for `None`."""
+    if limit is None or limit == "auto":
+        return total if limit is None else min(total, PAGE)
+    if not isinstance(limit, int | np.integer) or limit < 1:
+        raise ValueError(f"`{name}` must be a whole number of at least 1, 'auto', or None for all, not {limit!r}.")
+    return min(total, int(limit))
 
 
 class Canvas:
@@ -39,6 +52,8 @@ class Canvas:
             # Nobody can have changed scanpy's setting without importing it.
             show = is_new and ("scanpy" not in sys.modules or sys.modules["scanpy"].settings.autoshow)
         self._show, self._key_indent = show, 0.0
+        self._notes: dict[str, str] = {}
+        self._caption: Annotation | None = None
         if ax is None:
             import matplotlib.pyplot as plt
 
@@ -74,6 +89,21 @@ class Canvas:
         fitter()
         self._fitters.append(fitter)
 
+    def note(self, text: str, topic: str | None = None) -> None:
+        """Add a line under the axes, such as what the plot left out. It replaces an earlier one of the same `topic`."""
+        self._notes[topic or text] = text
+        if self._caption is None and text:
+            ax = self.axes[0]
+            style: dict[str, Any] = {"va": "top", "color": GREY, "fontsize": small(), "textcoords": "offset points"}
+            self._caption = ax.annotate("", (0, 0), (0, -0.4 * em()), xycoords=(ax.transAxes, ax.xaxis.label), **style)
+        if self._caption is not None:
+            self._caption.set_text("\n".join(filter(None, self._notes.values())))
+
+    def note_limit(self, noun: str, limit: Limit, n_drawn: int, total: int, which: str) -> None:
+        """Say `which` of the genes or types are drawn, if some are not, and how to get the rest."""
+        if n_drawn < total:
+            self.note(f"{n_drawn:,} of {total:,} {noun}: {which}." + f" n_{noun}=None draws all." * (limit == "auto"))
+
     def name_ticks(self, axis: Axis, names: Sequence[object]) -> None:
         """Name the positions 0, 1, ... once the limits are set. Crowded names shrink, and then some are left out."""
         is_x = isinstance(axis, XAxis)
@@ -83,6 +113,8 @@ class Canvas:
             step = ceil(SMALLEST_FONT / largest)
             axis.set_ticks(range(0, len(names), step), [literal(name) for name in names[::step]])
             axis.set_tick_params(labelsize=min(small(), largest * step), labelrotation=90 * is_x, length=0)
+            lines = "columns" if is_x else "rows"
+            self.note(f"One in {step} {lines} is named." * (step > 1), lines)
 
         self.fit(fitter)
 

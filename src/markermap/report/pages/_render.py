@@ -56,12 +56,13 @@ def symbols_of(adata: AnnData) -> dict[str, str]:
     return dict(zip(adata.var_names, readable_names(as_frame(adata.var)), strict=True))
 
 
-def render(template: str, path: Path, run: Run, **content: Any) -> None:
-    """Write a page. Its policy lets only our own script run, whatever the user's names hold."""
+def render(template: str, path: Path, run: Run, scripts: Sequence[str] = (), **content: Any) -> None:
+    """Write a page, with any `scripts` of its own. Its policy lets only ours run, whatever the user's names hold."""
     loader = jinja2.PackageLoader("markermap.report", "pages")
     environment = jinja2.Environment(loader=loader, autoescape=True)
     environment.filters["number"] = lambda value, spec=",", blank="–": blank if pd.isna(value) else format(value, spec)
-    script = files("markermap.report.pages").joinpath("sort.js").read_text(encoding="utf-8")
+    sources = (files("markermap.report.pages").joinpath(name).read_text("utf-8") for name in ("sort.js", *scripts))
+    script = _without_blank_lines("\n".join(sources))
     page = environment.get_template(template).render(
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -70,4 +71,8 @@ def render(template: str, path: Path, run: Run, **content: Any) -> None:
         **vars(run),
         **content,
     )
-    path.write_text("\n".join(filter(None, page.split("\n"))), encoding="utf-8", errors="replace")
+    path.write_text(_without_blank_lines(page), encoding="utf-8", errors="replace")
+
+
+def _without_blank_lines(text: str) -> str:
+    return "\n".join(filter(None, text.split("\n")))
