@@ -33,7 +33,7 @@ def option(name: str, *value: object) -> str:
     for names in reversed(_renamed.get()):
         name = names.get(name, name)
     if (flag := (shell_flags.get() or {}).get(name)) is None:
-        return f"`{'='.join([name, *map(repr, value)])}`"
+        return f"`{'='.join([name, *(f'{each:g}' if isinstance(each, float) else repr(each) for each in value)])}`"
     if not value or value[0] is True:
         return flag
     if value[0] is False:

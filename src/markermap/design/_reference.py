@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
+from markermap._messages import option
 from markermap.data import (
     Block,
     GroupTotals,
@@ -206,7 +207,10 @@ def read_reference(
         for block in blocks:
             stored = block.data if isinstance(block, sparse.csr_matrix) else block
             if stored.size and stored.min() < 0:
-                raise ValueError("Counts cannot be negative. Pass the counts as `layer`, or use `scale='scaled'`.")
+                raise ValueError(
+                    f"Counts cannot be negative. Pass the counts as {option('layer')}, or use "
+                    f"{option('scale', 'scaled')}."
+                )
             np.log1p(stored, out=stored)
     train, validation = (
         ReferenceCells(rows, block, source.labels[rows], source.batches[rows], weights)

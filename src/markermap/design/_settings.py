@@ -8,7 +8,7 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 import pandas as pd
 
-from markermap._messages import listing
+from markermap._messages import listing, option
 from markermap.data import SCALES, find_candidates, find_genes, gene_list
 from markermap.screen import Limits
 
@@ -80,7 +80,7 @@ class Settings:
                 continue
             if not isinstance(value, Real) or not low <= float(value) <= high:
                 wanted = "a number" if np.isinf(high) else f"a number from {low} to {high}"
-                raise ValueError(f"`{name}` must be {wanted}, not {value!r}.")
+                raise ValueError(f"{option(name)} must be {wanted}, not {value!r}.")
             rest[name] = float(value)
         for name, choices in {
             "recipe": ("full", "screen", "paper"),
@@ -88,13 +88,13 @@ class Settings:
             "on_absent": ("raise", "warn"),
         }.items():
             if rest[name] not in choices:
-                raise ValueError(f"`{name}` must be one of {listing(choices)}, not {rest[name]!r}.")
+                raise ValueError(f"{option(name)} must be one of {listing(choices)}, not {rest[name]!r}.")
         if not isinstance(rest["key_added"], str) or not rest["key_added"] or "/" in rest["key_added"]:
             raise ValueError(f"`key_added` must be a name without slashes, not {rest['key_added']!r}.")
         if isinstance(prior, Mapping | pd.Series):
             prior = {str(gene): float(value) for gene, value in prior.items()}
         elif not isinstance(prior, str | None):
-            raise TypeError("`prior` must map gene names to numbers, or name a numeric `var` column.")
+            raise TypeError(f"{option('prior')} must map gene names to numbers, or name a numeric `var` column.")
         return cls(
             include=None if include is None else gene_list(include, genes),
             prior=prior,
@@ -119,25 +119,32 @@ class Settings:
         """Refuse a supervised objective that has nothing to tell apart, and wishes for types that do not exist."""
         for name, wish in (("min_per_type", self.min_per_type), ("type_weights", self.type_weights)):
             if wish and len(classes) < 2:
-                raise ValueError(f"`{name}` needs labels with at least two types. Pass such a column as `labels_key`.")
+                raise ValueError(
+                    f"{option(name)} needs labels with at least two types. Pass such a column as "
+                    f"{option('labels_key')}."
+                )
             if isinstance(wish, dict) and (unknown := [key for key in wish if key not in map(str, classes)]):
                 raise ValueError(
-                    f"`{name}` names {listing(unknown)}, but the types in {labels_key!r} are {listing(classes, 50)}."
+                    f"{option(name)} names {listing(unknown)}, but the types in {labels_key!r} are "
+                    f"{listing(classes, 50)}."
                 )
         if self.type_weights and self.alpha == 1:
-            raise ValueError("`type_weights` has no effect with `alpha=1`, which ignores the labels. Lower `alpha`.")
+            raise ValueError(
+                f"{option('type_weights')} has no effect with {option('alpha', 1)}, which ignores the labels. Lower "
+                f"{option('alpha')}."
+            )
         if has_targets:
             return
         if self.alpha < 1 and labels_key is None:
             raise ValueError(
-                f"`alpha={self.alpha:g}` needs labels, but none are registered. Pass `labels_key` or "
-                "`target_keys`, or use `alpha=1`."
+                f"{option('alpha', self.alpha)} needs labels, but none are registered. Pass {option('labels_key')} or "
+                f"{option('target_keys')}, or use {option('alpha', 1)}."
             )
         if self.alpha < 1 and len(classes) < 2:
             found = f"only one class, {classes[0]!r}" if classes else "no labelled cells"
             raise ValueError(
                 f"Column {labels_key!r} has {found}. Use a column with at least two classes, or select without "
-                "labels with `alpha=1`."
+                f"labels with {option('alpha', 1)}."
             )
 
     def weights_of(self, classes: list[Any]) -> np.ndarray:
@@ -153,20 +160,20 @@ class Settings:
         """Find the named genes among the reference's."""
         if self.n_markers > len(var):
             raise ValueError(
-                f"`n_markers={self.n_markers}`, but there are only {len(var)} genes. Ask for fewer markers."
+                f"{option('n_markers', self.n_markers)}, but there are only {len(var)} genes. Ask for fewer markers."
             )
         forced = find_genes(self.include, var, "include", self.on_absent)
         excluded = np.zeros(len(var), bool)
         excluded[find_genes(self.exclude, var, "exclude", self.on_absent, columns=True)] = True
         if excluded[forced].any():
             raise ValueError(
-                f"These genes are in both `include` and `exclude`: {listing(var.index[forced[excluded[forced]]])}. "
-                "Take them out of one."
+                f"These genes are in both {option('include')} and {option('exclude')}: "
+                f"{listing(var.index[forced[excluded[forced]]])}. Take them out of one."
             )
         if len(forced) > self.n_markers:
             raise ValueError(
-                f"`include` has {len(forced)} genes, but `n_markers={self.n_markers}` counts them too. "
-                f"Raise `n_markers` to {len(forced)} plus the number of genes to add."
+                f"{option('include')} has {len(forced)} genes, but {option('n_markers', self.n_markers)} counts them "
+                f"too. Raise {option('n_markers')} to {len(forced)} plus the number of genes to add."
             )
         return GeneWishes(forced, excluded | ~find_candidates(self.candidates, var), self._resolve_prior(var))
 
@@ -175,20 +182,25 @@ class Settings:
         if isinstance(self.prior, str):
             if self.prior not in var or not pd.api.types.is_numeric_dtype(var[self.prior]):
                 numeric = listing(var.select_dtypes(["number", "bool"]).columns) or "none"
-                raise ValueError(f"`prior={self.prior!r}` is not a numeric column of `var`; those are: {numeric}.")
+                raise ValueError(
+                    f"{option('prior', self.prior)} is not a numeric column of `var`; those are: {numeric}."
+                )
             prior = var[self.prior].to_numpy(dtype=float, na_value=np.nan)
         elif self.prior:
             positions = find_genes(self.prior, var, "prior", self.on_absent, aligned=True)
             prior[positions[positions >= 0]] = np.array(list(self.prior.values()))[positions >= 0]
         if np.isinf(prior).any():
-            raise ValueError("`prior` holds infinite values. Use `include` or `exclude` for certainties.")
+            raise ValueError(
+                f"{option('prior')} holds infinite values. Use {option('include')} or {option('exclude')} for "
+                "certainties."
+            )
         return np.nan_to_num(prior).clip(-_STRONGEST_PRIOR, _STRONGEST_PRIOR).astype(np.float32)
 
 
 def check_count(name: str, value: Any, least: int = 1) -> int:
     """Return `value` as an int, if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+        raise ValueError(f"{option(name)} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
@@ -202,7 +214,7 @@ def _check_weights(weights: Any) -> dict[str, float] | None:
     if weights is None:
         return None
     if not isinstance(weights, Mapping | pd.Series):
-        raise TypeError("`type_weights` must map types to numbers, such as `{'Tuft': 3}`.")
+        raise TypeError(f"{option('type_weights')} must map types to numbers, such as `{{'Tuft': 3}}`.")
     for name, weight in weights.items():
         if not isinstance(weight, Real) or not 0 <= float(weight) < np.inf:
             raise ValueError(f"`type_weights[{name!r}]` must be a number of at least 0, not {weight!r}.")

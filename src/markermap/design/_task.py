@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from markermap._messages import option
 from markermap.data import SCALES, ClassMoments, GroupTotals
 from markermap.design._reference import Reference
 from markermap.design._settings import GeneWishes, Settings
@@ -57,7 +58,7 @@ class DesignTask:
         if self.settings.alpha == 0 and self.has_labels:
             return None
         if not self.reference.scaler.sd.any():
-            raise ValueError("No gene is usable: all are constant in the training cells. Check `layer`.")
+            raise ValueError(f"No gene is usable: all are constant in the training cells. Check {option('layer')}.")
         return find_structure(self.reference.normalized[0], self.batches, self.seed, self.show_progress)
 
     @cached_property
@@ -102,8 +103,8 @@ class DesignTask:
             raise ValueError("The training cells hold fewer than two classes. Split the cells another way.")
         if self.settings.min_detection is not None and reference.scale == "scaled":
             raise ValueError(
-                f"`min_detection` needs zeros to mean 'not seen', but the matrix holds {SCALES['scaled']}. "
-                "Register counts or log-transformed values with `layer`."
+                f"{option('min_detection')} needs zeros to mean 'not seen', but the matrix holds {SCALES['scaled']}. "
+                f"Register counts or log-transformed values with {option('layer')}."
             )
         names, totals = self.types
         constraints = build_constraints(
@@ -120,6 +121,8 @@ class DesignTask:
         if not (wanted := self.settings.quota_of(reference.source.classes)).any():
             return constraints
         if not self.has_labels:
-            raise ValueError("`min_per_type` needs labels, but no training cell has one. Split the cells another way.")
+            raise ValueError(
+                f"{option('min_per_type')} needs labels, but no training cell has one. Split the cells another way."
+            )
         marks = find_marks(self.type_moments(), amounts=reference.scale != "scaled")
         return add_quota(constraints, wanted, marks, self.type_codes[0])

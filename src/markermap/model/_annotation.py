@@ -8,7 +8,7 @@ import pandas as pd
 from scvi import REGISTRY_KEYS
 
 from markermap import __version__
-from markermap._messages import logger
+from markermap._messages import logger, option
 from markermap.data import Data, as_frame, readable_names
 from markermap.model._fields import PARENT_KEY
 from markermap.model._querying import QueryingMixin
@@ -84,7 +84,7 @@ class AnnotationMixin(QueryingMixin):
         if fit.states is None and not classes:
             raise ValueError(
                 "This model is from markermap 0.1 and has no labels, so it holds nothing to compare cells with. "
-                "Train it again, with its panel as `include`."
+                f"Train it again, with its panel as {option('include')}."
             )
         reader = self._reader(section, self._query(cells, layer), rescale, section_key, min_counts)
         found = annotate_cells(reader, [str(name) for name in classes])

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scvi import REGISTRY_KEYS
 
-from markermap._messages import listing, progress
+from markermap._messages import listing, option, progress
 from markermap.data import find_genes, readable_names
 from markermap.design import DesignTask, GeneWishes, Substitutes, Validation, check_count, measure_stability
 from markermap.model._base import PanelModel
@@ -83,11 +83,13 @@ class ExplanationMixin(PanelModel):
         """
         fit, classes = self._trained(), self._categories(REGISTRY_KEYS.LABELS_KEY)
         if len(classes) < 2:
-            raise ValueError("Scores by type need at least two types. Set the reference up with `labels_key`.")
+            raise ValueError(
+                f"Scores by type need at least two types. Set the reference up with {option('labels_key')}."
+            )
         if fit.types is None:
             raise ValueError(
                 "This model holds no scores by type: it was saved by markermap 0.1, or had no labelled training cells. "
-                "Train a model with its genes as `include`."
+                f"Train a model with its genes as {option('include')}."
             )
         return pd.DataFrame(fit.types, pd.Index(classes, name="type"))
 

@@ -10,7 +10,7 @@ from rich.text import Text
 from scvi import REGISTRY_KEYS
 from scvi.data.fields import BaseAnnDataField
 
-from markermap._messages import listing
+from markermap._messages import listing, option
 from markermap.data import Data, check_unique_genes, encode_labels, get_matrix, get_modality, obs_column, read_tree
 
 PARENT_KEY, TARGETS_KEY = "parent", "targets"
@@ -156,7 +156,7 @@ def read_targets(data: Data, adata: AnnData, columns: dict[str, str]) -> dict[st
         except (TypeError, ValueError):
             raise ValueError(
                 f"Target {name!r} is not numeric: it holds {listing(column.dropna().unique(), 3)}. Turn it into "
-                "numbers, or pass a column of types as `labels_key`."
+                f"numbers, or pass a column of types as {option('labels_key')}."
             ) from None
         targets[name] = np.where(np.isfinite(values), values, np.nan)
         if len(np.unique(values[np.isfinite(values)])) < 2:

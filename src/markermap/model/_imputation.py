@@ -11,7 +11,7 @@ import pandas as pd
 from anndata import AnnData
 from anndata.utils import make_index_unique
 
-from markermap._messages import listing, logger, warn
+from markermap._messages import for_caller, listing, logger, option, warn
 from markermap.data import Data, as_frame, find_genes, gene_list, match_genes
 from markermap.model._querying import QueryingMixin
 from markermap.readout import GeneModel
@@ -107,7 +107,7 @@ class ImputationMixin(QueryingMixin):
         """
         fit, gene_model, cells, key = self._trained(), self._gene_model(), self._cells(query), self._settings.key_added
         if interval is not None and not 0 < interval < 1:
-            raise ValueError(f"`interval` must lie between 0 and 1, such as 0.9, not {interval!r}.")
+            raise ValueError(f"{option('interval')} must lie between 0 and 1, such as 0.9, not {interval!r}.")
         if store is not None and Path(store).expanduser().exists():
             raise FileExistsError(f"{store} already exists. Remove it, or give `store` another name.")
         wanted = self._wanted(genes, cells if keep_measured else None)
@@ -125,7 +125,7 @@ class ImputationMixin(QueryingMixin):
             if n_replaced := int((columns[np.setdiff1d(wanted, fit.panel)] >= 0).sum()):
                 logger.info(
                     f"Estimating {n_replaced:,} gene{'s' * (n_replaced > 1)} that the query measured beside the panel; "
-                    "`keep_measured=True` keeps the measurements instead."
+                    f"{option('keep_measured', True)} keeps the measurements instead."
                 )
         names, shape = ["X"] if interval is None else ["X", "lower", "upper"], (cells.n_obs, len(wanted))
         if store is None:
@@ -149,9 +149,10 @@ class ImputationMixin(QueryingMixin):
 
     def _gene_model(self) -> GeneModel:
         if (gene_model := self._trained().gene_model) is None:
+            above = for_caller(python="`alpha > 0`", shell=f"{option('alpha')} above 0")
             raise ValueError(
-                "The model was trained with `alpha=0`, so it cannot reconstruct. Train one with `alpha > 0`, such as "
-                "0.5; pass this panel as `include` to keep its genes."
+                f"The model was trained with {option('alpha', 0)}, so it cannot reconstruct. Train one with {above}, "
+                f"such as 0.5; pass this panel as {option('include')} to keep its genes."
             )
         return gene_model
 
@@ -170,7 +171,7 @@ class ImputationMixin(QueryingMixin):
             foreign = set(match_genes(names, var).absent) & set(kept_from.var_names)
             names = [name for name in names if name not in foreign]
         elif not names:
-            raise ValueError("`genes` is empty. Name some genes, or leave it out for all of them.")
+            raise ValueError(f"{option('genes')} is empty. Name some genes, or leave it out for all of them.")
         return find_genes(names, var, "genes", None, where="in the reference")
 
     def _warn_of_weak_scores(self, batches: np.ndarray, interval: float | None) -> None:
@@ -178,7 +179,7 @@ class ImputationMixin(QueryingMixin):
         if interval is not None and len(fit.origin.validation) < 2:
             warn(
                 "The model had no validation cells, so its bounds come from the cells that it was trained on and hold "
-                "fewer new values than `interval` says. Train with `train_size` below 1."
+                f"fewer new values than {option('interval')} says. Train with `train_size` below 1."
             )
         if fit.states is None and len(fit.batch_shares) > 1 and (batches < 0).any():
             logger.info(

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scvi import REGISTRY_KEYS
 
-from markermap._messages import warn
+from markermap._messages import for_caller, option, warn
 from markermap.data import Data
 from markermap.fit import encode
 from markermap.model._querying import QueryingMixin
@@ -49,7 +49,9 @@ class InferenceMixin(QueryingMixin):
         self._trained()
         cells, classes = self._cells(adata), self._categories(REGISTRY_KEYS.LABELS_KEY)
         if self.module.classifier is None:
-            raise ValueError("The model has no classifier. Set it up with a `labels_key` of at least two classes.")
+            raise ValueError(
+                f"The model has no classifier. Set it up with a {option('labels_key')} of at least two classes."
+            )
         result = np.empty((cells.n_obs, len(classes)), np.float32) if soft else np.empty(cells.n_obs, np.int32)
         n_too_few, least = 0, 0.0
         for rows, _, read in self._reader(adata, self._query(cells, layer), rescale, section_key):
@@ -59,7 +61,8 @@ class InferenceMixin(QueryingMixin):
             amount = "no counts" if least <= 1 else f"fewer than {least:g} counts"
             warn(
                 f"{n_too_few:,} of the {cells.n_obs:,} cells have {amount} of the panel's genes, so their labels are "
-                "little more than guesses. `annotate` leaves such cells without a label."
+                f"little more than guesses. `{for_caller(python='', shell='markermap ')}annotate` leaves such cells "
+                "without a label."
             )
         if soft:
             return pd.DataFrame(result, index=cells.obs_names.copy(), columns=classes)

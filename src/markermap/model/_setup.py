@@ -8,7 +8,7 @@ from mudata import MuData
 from scvi import REGISTRY_KEYS
 from scvi.data import AnnDataManager, AnnDataManagerValidationCheck
 
-from markermap._messages import listing
+from markermap._messages import listing, option
 from markermap.data import Data, get_modality
 from markermap.model._annotation import CELL_SLOTS
 from markermap.model._base import PanelModel
@@ -137,7 +137,10 @@ class SetupMixin(PanelModel):
         if parents is None:
             fields.append(CodesField(REGISTRY_KEYS.LABELS_KEY, labels, modality, unlabeled))
         elif labels is None:
-            raise ValueError("`parent_key` needs a `labels_key` below it. For one level of types, use that alone.")
+            raise ValueError(
+                f"{option('parent_key')} needs a {option('labels_key')} below it. For one level of types, use that "
+                "alone."
+            )
         else:
             fields += [
                 TreeField(key, labels, parents, modality, unlabeled) for key in (REGISTRY_KEYS.LABELS_KEY, PARENT_KEY)

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from markermap._messages import listing
+from markermap._messages import for_caller, option
 from markermap.data import SCALES, UBIQUITOUS, match_family
 from markermap.fit import Fit
 
@@ -21,8 +21,8 @@ def summary_lines(fit: Fit, classes: list[Any]) -> list[str]:
         named = [f"{str(classes[code])!r} (confused with {types['confused_with'][code]!r})" for code in failing]
         rest = f" and {len(named) - _MOST_NAMED} more" if len(named) > _MOST_NAMED else ""
         lines.append(
-            f"The panel fails {len(named)} of {len(classes)} types: {', '.join(named[:_MOST_NAMED])}{rest}. "
-            "See `get_type_performance()`."
+            f"The panel fails {len(named)} of {len(classes)} types: {', '.join(named[:_MOST_NAMED])}{rest}."
+            + for_caller(python=" See `get_type_performance()`.", shell="")
         )
     symbols = [(fit.gene_symbols and fit.gene_symbols[gene]) or fit.genes[gene] for gene in fit.panel]
     unwelcome = np.any([match_family(family, symbols) for family in UBIQUITOUS], axis=0) | fit.markers["flat"]
@@ -30,6 +30,6 @@ def summary_lines(fit: Fit, classes: list[Any]) -> list[str]:
     if genes := [gene for gene, flagged, forced in rows if flagged and not forced]:
         lines.append(
             "The panel has genes that most cells have plenty of, which may crowd an assay. To leave them "
-            f"out, pass `exclude=[{listing(genes, len(genes))}]`."
+            f"out, pass {option('exclude', genes)}."
         )
     return lines

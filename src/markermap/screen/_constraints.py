@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from markermap._messages import listing
+from markermap._messages import listing, option
 from markermap.data import GroupTotals
 from markermap.screen._budget import Budget
 
@@ -76,9 +76,9 @@ def build_constraints(
     allowed = free & varying & ~excluded
     if allowed.sum() < n_free:
         raise ValueError(
-            f"`n_markers={n_markers}`, but only {allowed.sum() + len(forced)} of the {len(genes)} genes are usable: "
-            f"{(free & ~varying).sum()} are constant in the training cells and {(varying & excluded).sum()} more "
-            "are excluded or not among `candidates`. Ask for fewer markers."
+            f"{option('n_markers', n_markers)}, but only {allowed.sum() + len(forced)} of the {len(genes)} genes are "
+            f"usable: {(free & ~varying).sum()} are constant in the training cells and {(varying & excluded).sum()} "
+            f"more are excluded or not among {option('candidates')}. Ask for fewer markers."
         )
 
     # Each limit as an upper bound on `sign * values`.
@@ -96,14 +96,15 @@ def build_constraints(
         if limits.limit_included and len(breaking):
             worst = breaking[np.argmax(sign * values[breaking])]
             raise ValueError(
-                f"`{name}={limit:g}` binds: the included {listing(genes[gene] for gene in breaking)} do not meet it; "
-                f"{genes[worst]!r} is at {values[worst]:.4g}, off by {abs(values[worst] - limit):.4g}. Relax the "
-                "limit, take them out of `include`, or exempt included genes with `limit_included=False`."
+                f"{option(name, limit)} binds: the included {listing(genes[gene] for gene in breaking)} do not meet "
+                f"it; {genes[worst]!r} is at {values[worst]:.4g}, off by {abs(values[worst] - limit):.4g}. Relax the "
+                f"limit, take them out of {option('include')}, or exempt included genes with "
+                f"{option('limit_included', False)}."
             )
         if (allowed & passes).sum() < n_free:
             needed = sign * np.sort(sign * values[allowed])[n_free - 1]
             raise ValueError(
-                f"`{name}={limit:g}` binds: it leaves {(allowed & passes).sum()} genes for {n_free} free places. "
+                f"{option(name, limit)} binds: it leaves {(allowed & passes).sum()} genes for {n_free} free places. "
                 f"Relax it by {abs(needed - limit):.4g}, to {needed:.6g}, or ask for fewer markers."
             )
         allowed = allowed & passes
@@ -118,7 +119,7 @@ def build_constraints(
         over = budget.overrun(reserve)[group]
         share = f" The included genes make up {loads[group, forced].sum():.4g} of that." if len(forced) else ""
         raise ValueError(
-            f"`budget={limits.budget:g}` binds: the lightest panel found sums to {limits.budget + over:.6g} in "
+            f"{option('budget', limits.budget)} binds: the lightest panel found sums to {limits.budget + over:.6g} in "
             f"{groups[group]!r}, over by {over:.4g}.{share} Raise the budget, or ask for fewer markers."
         )
     return Constraints(forced, allowed, n_free, prior, budget, reserve)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from markermap._messages import for_caller, option
 from markermap.screen._budget import Budget
 from markermap.screen._constraints import Constraints
 from markermap.screen._marks import Marks
@@ -16,10 +17,11 @@ def add_quota(constraints: Constraints, wanted: np.ndarray, marks: Marks, types:
     held = marks.up[:, constraints.forced].sum(axis=1)
     usable = marks.up & constraints.allowed
     if ((possible := held + usable.sum(axis=1)) < wanted).any():
+        by_type = for_caller(python="a mapping from types to numbers", shell="TYPE=N")
         raise ValueError(
-            f"`min_per_type` binds: too few of the allowed genes mark {_shortfall(types, possible, wanted)}. Ask for "
-            "fewer in those types with a mapping from types to numbers, merge them with the types that they "
-            "resemble, or allow more genes."
+            f"{option('min_per_type')} binds: too few of the allowed genes mark "
+            f"{_shortfall(types, possible, wanted)}. Ask for fewer in those types with {by_type}, merge them with the "
+            "types that they resemble, or allow more genes."
         )
     # A marker counts as a negative load, so that a quota is one more budget.
     constraints = replace(constraints, quota=Budget(-marks.up.astype(np.int8), (held - wanted).astype(float)))
@@ -35,11 +37,11 @@ def add_quota(constraints: Constraints, wanted: np.ndarray, marks: Marks, types:
         return replace(constraints, reserve=closest)
     if constraints.budget is not None:
         reserve = constraints.budget.swap_towards(fillers, np.array(list(dict.fromkeys([*cover, *fillers]))))
-    within = "" if constraints.budget is None else " within `budget`"
+    within = "" if constraints.budget is None else f" within {option('budget')}"
     raise ValueError(
-        f"`min_per_type` binds: {n_free} free places{within} leave too few markers for "
+        f"{option('min_per_type')} binds: {n_free} free places{within} leave too few markers for "
         f"{_shortfall(types, held + usable[:, reserve].sum(axis=1), wanted)}. About {len(cover)} would do. Raise "
-        f"`n_markers`{' or `budget`' * bool(within)}, or ask for fewer in each type."
+        f"{option('n_markers')}{within.replace('within', 'or')}, or ask for fewer in each type."
     )
 
 

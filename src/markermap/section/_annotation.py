@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from markermap._messages import option
 from markermap.fit import encode
 from markermap.readout import as_shares
 from markermap.section._novelty import UNFAMILIAR, efficiencies, novelty_scores
@@ -47,7 +48,7 @@ class SectionResults:
 def check_section(cells: AnnData, min_counts: float | None) -> None:
     """Refuse what cannot be annotated by any model."""
     if min_counts is not None and not (isinstance(min_counts, Real) and min_counts >= 0):
-        raise ValueError(f"`min_counts` must be a number of at least 0, not {min_counts!r}.")
+        raise ValueError(f"{option('min_counts')} must be a number of at least 0, not {min_counts!r}.")
     if cells.is_view:
         raise ValueError("The section is a view of other data, and cannot hold results. Call `.copy()` on it first.")
     if cells.n_obs == 0:

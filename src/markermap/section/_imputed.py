@@ -13,6 +13,7 @@ from anndata import AnnData
 from anndata.io import write_elem
 
 from markermap._files import staged
+from markermap._messages import for_caller, option
 
 Blocks = Iterable[tuple[slice, dict[str, np.ndarray]]]
 
@@ -39,9 +40,11 @@ def check_fits(shape: tuple[int, int], n_arrays: int) -> None:
     """Refuse a result that memory cannot hold."""
     needed, available = 4 * shape[0] * shape[1] * n_arrays, available_memory()
     if needed > 0.8 * available:
+        fewer = for_caller(python="`impute(genes=...)`", shell=option("genes"))
+        stream = for_caller(python="`impute(store='out.zarr')`", shell="a .zarr output, or --zarr")
         raise MemoryError(
             f"{shape[0]:,} cells × {shape[1]:,} genes need {needed / 1e9:.1f} GB, and {available / 1e9:.1f} GB are "
-            "free. Impute fewer genes with `impute(genes=...)`, or stream to disk with `impute(store='out.zarr')`."
+            f"free. Impute fewer genes with {fewer}, or stream to disk with {stream}."
         )
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from markermap._messages import logger, warn
+from markermap._messages import for_caller, logger, warn
 from markermap.data import (
     GeneMatch,
     ValueSummary,
@@ -55,9 +55,10 @@ class Query:
                 f"twice): {describe_absent(match.absent, self._var.index)}."
             )
             if (~self.present).mean() > _MOST_MISSING:
+                instead = for_caller(python="use `mm.tl.annotate`", shell="give `markermap annotate` the reference")
                 raise ValueError(
                     f"{problem} At most {_MOST_MISSING:.0%} of the panel may be missing. Check the query's "
-                    "`var_names`, or use `mm.tl.annotate`, which trains a model on the genes that were measured."
+                    f"gene names, or {instead}, which trains a model on the genes that were measured."
                 )
             warn(f"{problem} They are estimated from the others, at some cost in accuracy.")
 

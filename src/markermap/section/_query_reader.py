@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from markermap._messages import listing, logger, warn
+from markermap._messages import listing, logger, option, warn
 from markermap.fit import Fit
 from markermap.module import MarkerVAE
 from markermap.section._query import NO_COLUMNS, Query, Sample
@@ -44,7 +44,7 @@ class QueryReader:
         self.query, self.fit = query, fit
         self.rescale: Rescale = "auto" if isinstance(rescale, str) and rescale == "auto" else bool(rescale)
         if isinstance(rescale, str) and rescale != "auto":
-            warn(f"`rescale={rescale!r}` is read as {self.rescale}. Pass 'auto', True or False.")
+            warn(f"{option('rescale', rescale)} is read as {self.rescale}. Pass 'auto', True or False.")
         self.codes, self.names = _section_codes(sections, query.n_cells)
         summary, self.samples = query.survey(self.codes, len(self.names))
         pooled = self._pooled_sample()
@@ -56,8 +56,8 @@ class QueryReader:
 
         if self.units.mismatch and self.rescale is False:
             raise ValueError(
-                f"{self.units.mismatch}. Pass values like the reference's (`layer` picks a layer), or standardise "
-                "the query with `rescale=True`."
+                f"{self.units.mismatch}. Pass values like the reference's ({option('layer')} picks a layer), or "
+                f"standardise the query with {option('rescale', True)}."
             )
         self.section_rules = [learn(sample) for sample in self.samples]
         small = [index for index, rules in enumerate(self.section_rules) if len(rules.sample) < FEWEST_TO_RESCALE]
@@ -117,12 +117,12 @@ class QueryReader:
         )
         if self.rescale is True and not all(corrected):
             if self.units.mismatch or self.query.n_cells < FEWEST_TO_RESCALE:
-                raise ValueError(f"`rescale=True` {too_small}.")
-            warn(f"Nothing is corrected: `rescale=True` {too_small}.")
+                raise ValueError(f"{option('rescale', True)} {too_small}.")
+            warn(f"Nothing is corrected: {option('rescale', True)} {too_small}.")
         elif any(left) and self.units.mismatch:
             raise ValueError(f"{self.units.mismatch}. Rescaling {too_small}, or values like the reference's.")
         elif any(left):
-            automatic = "`predict`, `impute` and `annotate` correct it if `rescale` is left at 'auto'"
+            automatic = f"Leave out {option('rescale', False)} to correct it"
             fix = automatic if self.rescale is False else f"Rescaling {too_small}"
             warn(
                 f"No mixture of the reference's types explains {self._where(left)}, so it seems to be from another "
@@ -136,7 +136,9 @@ class QueryReader:
         if self.rescale == "auto" and any(corrected):
             differs = f"Expression in {self._where(corrected)} differs from that of any mix of the reference's types"
             cause = self.units.mismatch or differs
-            logger.info(f"{cause}, so it is corrected as another platform; `rescale=False` turns that off.{caveat}")
+            logger.info(
+                f"{cause}, so it is corrected as another platform; {option('rescale', False)} turns that off.{caveat}"
+            )
         elif caveat:
             logger.info(caveat.strip())
 
@@ -170,6 +172,6 @@ def _section_codes(sections: pd.Series | None, n_cells: int) -> tuple[np.ndarray
     if len(values.categories) > max(n_cells / FEWEST_TO_RESCALE, 20):
         raise ValueError(
             f"Column {sections.name!r} has {len(values.categories):,} distinct values in {n_cells:,} cells, so it does "
-            "not name sections. Pass the column of sections, slides or runs as `section_key`."
+            f"not name sections. Pass the column of sections, slides or runs as {option('section_key')}."
         )
     return values.codes.astype(np.int64), [str(name) for name in values.categories]
