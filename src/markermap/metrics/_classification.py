@@ -24,23 +24,9 @@ def confusion_matrix(labels: ArrayLike, predicted: ArrayLike, *, normalize: bool
     A square table with true classes as rows and predicted ones as columns. It has every class that is true of
     or predicted for some cell, in the order of the categories of `labels`.
     """
-    truth, guess = as_labels(labels, "labels"), as_labels(predicted, "predicted")
-    if len(truth) != len(guess):
-        raise ValueError(f"There are {len(truth)} labels but {len(guess)} predictions. Give one of each for a cell.")
-    known = truth.notna()
-    truth, guess = truth[known], guess[known].remove_unused_categories()
-    if len(truth) == 0:
-        raise ValueError("No cell has a true label, so there is nothing to score.")
-    if guess.isna().any():
-        raise ValueError(
-            f"{guess.isna().sum()} labelled cells have no prediction. Leave them out, or give them a class such as "
-            "'unassigned'."
-        )
-    classes = pd.Index(list(dict.fromkeys([*truth.categories, *guess.categories])))
-    if len(set(map(str, classes))) < len(classes):
-        raise ValueError("The same label appears both as a number and as text. Convert both with `.astype(str)`.")
+    truth, guess, classes = _encode(labels, predicted)
     counts = np.zeros((len(classes), len(classes)), dtype=np.int64)
-    np.add.at(counts, (truth.codes, classes.get_indexer(guess.categories)[guess.codes]), 1)
+    np.add.at(counts, (truth, guess), 1)
     values = _share(counts, counts.sum(axis=1, keepdims=True)) if normalize else counts
     return pd.DataFrame(values, index=classes.rename("label"), columns=classes.rename("predicted"))
 
@@ -61,9 +47,10 @@ def class_scores(labels: ArrayLike, predicted: ArrayLike) -> pd.DataFrame:
     that were labelled correctly), `f1`, `misclassification` (one minus the precision) and `n_cells`.
     A class that is never predicted has precision 0, and one that is never true has recall 0.
     """
-    table = confusion_matrix(labels, predicted)
-    counts = table.to_numpy()
-    correct, n_true, n_predicted = np.diag(counts), counts.sum(axis=1), counts.sum(axis=0)
+    truth, guess, classes = _encode(labels, predicted)
+    correct, n_true, n_predicted = (
+        np.bincount(codes, minlength=len(classes)) for codes in (truth[truth == guess], truth, guess)
+    )
     precision = _share(correct, n_predicted)
     columns = {
         "precision": precision,
@@ -72,7 +59,7 @@ def class_scores(labels: ArrayLike, predicted: ArrayLike) -> pd.DataFrame:
         "misclassification": 1 - precision,
         "n_cells": n_true,
     }
-    return pd.DataFrame(columns, index=table.index)
+    return pd.DataFrame(columns, index=classes.rename("label"))
 
 
 def accuracy(labels: ArrayLike, predicted: ArrayLike) -> float:
@@ -83,8 +70,8 @@ def accuracy(labels: ArrayLike, predicted: ArrayLike) -> float:
     labels, predicted
         As in :func:`class_scores`.
     """
-    counts = confusion_matrix(labels, predicted).to_numpy()
-    return float(counts.trace() / counts.sum())
+    truth, guess, _ = _encode(labels, predicted)
+    return float(np.mean(truth == guess))
 
 
 def average_misclassification(labels: ArrayLike, predicted: ArrayLike) -> float:
@@ -121,6 +108,26 @@ def weighted_f1(labels: ArrayLike, predicted: ArrayLike) -> float:
     """
     scores = class_scores(labels, predicted)
     return float(np.average(scores["f1"], weights=scores["n_cells"]))
+
+
+def _encode(labels: ArrayLike, predicted: ArrayLike) -> tuple[np.ndarray, np.ndarray, pd.Index]:
+    """Return the labelled cells' true and predicted codes, and the classes."""
+    truth, guess = as_labels(labels, "labels"), as_labels(predicted, "predicted")
+    if len(truth) != len(guess):
+        raise ValueError(f"There are {len(truth)} labels but {len(guess)} predictions. Give one of each for a cell.")
+    known = truth.notna()
+    truth, guess = truth[known], guess[known].remove_unused_categories()
+    if len(truth) == 0:
+        raise ValueError("No cell has a true label, so there is nothing to score.")
+    if guess.isna().any():
+        raise ValueError(
+            f"{guess.isna().sum()} labelled cells have no prediction. Leave them out, or give them a class such as "
+            "'unassigned'."
+        )
+    classes = pd.Index(list(dict.fromkeys([*truth.categories, *guess.categories])))
+    if len(set(map(str, classes))) < len(classes):
+        raise ValueError("The same label appears both as a number and as text. Convert both with `.astype(str)`.")
+    return truth.codes, classes.get_indexer(guess.categories)[guess.codes], classes
 
 
 def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
