@@ -31,10 +31,10 @@ _LINE_HEIGHT = 1.25
 _MARGINS = ("left", "right", "bottom", "top", "wspace")
 
 
-def how_many(name: str, limit: Limit, total: int) -> int:
-    """Return how many of `total` things to draw: a page of them for `"auto"`, and all for `None`."""
+def how_many(name: str, limit: Limit, total: int, named: object = None) -> int:
+    """Return how many of `total` things to draw: all for `None`, and for `"auto"` a page unless they were `named`."""
     if limit is None or limit == "auto":
-        return total if limit is None else min(total, PAGE)
+        return total if limit is None or named is not None else min(total, PAGE)
     if not isinstance(limit, int | np.integer) or limit < 1:
         raise ValueError(f"`{name}` must be a whole number of at least 1, 'auto', or None for all, not {limit!r}.")
     return min(total, int(limit))

@@ -1,16 +1,20 @@
 """Two views of the same cells, side by side."""
 
+from collections.abc import Sequence
+
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 from matplotlib.lines import Line2D
 from sklearn.decomposition import PCA
 
 from markermap.data import Block, to_dense
-from markermap.pl._canvas import Canvas
+from markermap.pl._canvas import Canvas, Limit, how_many
 from markermap.pl._source import Source
 from markermap.pl._style import BLUE, LIGHT_GREY, em
 
-SIZE = (25, 25)
+# In ems. A legend of this height has a page of names in three columns.
+SIZE = (27, 27)
 
 
 def fit_pca(values: Block, n_components: int) -> PCA:
@@ -32,18 +36,33 @@ def sample_note(source: Source, rows: np.ndarray) -> str:
     return f"{len(rows):,} of " * (len(rows) < source.adata.n_obs) + f"{source.adata.n_obs:,} cells"
 
 
-def draw_cells(canvas: Canvas, source: Source, codes: np.ndarray, views: dict[str, np.ndarray]) -> None:
-    """Scatter cells at each view's coordinates, coloured by the `codes` of their types."""
-    classes = source.labels.classes
+def draw_cells(
+    source: Source,
+    rows: np.ndarray,
+    views: dict[str, np.ndarray],
+    n_types: Limit,
+    ax: Sequence[Axes] | None,
+    show: bool | None,
+) -> Canvas:
+    """Scatter the cells in `rows` at each view's coordinates, coloured by type."""
+    codes, classes = source.labels.codes[rows], source.labels.classes
+    sizes = np.bincount(source.labels.codes + 1, minlength=len(classes) + 1)[1:]
+    present = np.unique(codes[codes >= 0])
+    named = present[np.argsort(-sizes[present], kind="stable")[: how_many("n_types", n_types, len(present))]]
+    canvas = Canvas(ax, show, SIZE, len(views))
     colors = to_rgba_array([*source.colors(classes), LIGHT_GREY if classes else BLUE])
     # Shuffled, so that no type hides another; cells without a label go underneath.
     order = np.random.default_rng(0).permutation(len(codes))
     order = order[np.argsort(codes[order] >= 0, kind="stable")]
     area = np.clip(150 / len(codes), 0.015, 0.25) * em() ** 2
-    for ax, (title, points) in zip(canvas.axes, views.items(), strict=True):
-        ax.scatter(points[order, 0], points[order, 1], area, colors[codes[order]], linewidths=0, rasterized=True)
-        ax.set_title(title)
+    for each, (title, points) in zip(canvas.axes, views.items(), strict=True):
+        each.scatter(points[order, 0], points[order, 1], area, colors[codes[order]], linewidths=0, rasterized=True)
+        each.set_title(title)
     if classes:
-        shown = sorted(set(codes), key=lambda code: (code < 0, code))
+        shown = sorted(named) + [-1] * bool((codes < 0).any())
         handles = [Line2D([], [], color=colors[code], marker="o", linestyle="") for code in shown]
         canvas.legend(handles, [[*classes, "No label"][code] for code in shown], source.labels_key)
+    if len(named) < len(present):
+        canvas.note(f"The key has the {len(named):,} largest of {len(present):,} types.")
+        canvas.note("n_types=None names all." * (n_types == "auto"))
+    return canvas

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from markermap import metrics
-from markermap.pl._canvas import SMALLEST_FONT, Canvas
+from markermap.pl._canvas import ROW, SMALLEST_FONT, Canvas, Limit, how_many
 from markermap.pl._style import LIGHT_GREY, small
 
 _DIGIT_WIDTH = 0.7
@@ -23,6 +23,7 @@ def confusion_matrix(
     *,
     normalize: bool = True,
     parents: Mapping[Any, Any] | pd.Series | None = None,
+    n_types: Limit = "auto",
     ax: Axes | None = None,
     show: bool | None = None,
 ) -> Axes | None:
@@ -41,6 +42,9 @@ def confusion_matrix(
     parents
         Each type's parent, such as `model.get_type_performance()["parent"]`. Siblings are then put together in a
         frame, so that mistakes between parents fall outside the frames. A type that is not named is its own parent.
+    n_types
+        The most types to draw, or `None` for all. `"auto"` is the 60 that fit a page. The most confused pairs are
+        kept, and a last column takes the cells that were given any other type. The title counts every cell.
     ax, show
         As in :func:`dotplot`.
 
@@ -54,19 +58,28 @@ def confusion_matrix(
     >>> mm.pl.confusion_matrix(cells["label"], cells["forest"])
     >>> mm.pl.confusion_matrix(query.obs["cell_type"], model.predict(query))
     """
-    table = metrics.confusion_matrix(labels, predicted)
-    title = f"Accuracy {metrics.accuracy(labels, predicted):.1%}"
+    scores = metrics.class_scores(labels, predicted)
+    truth, guess = (scores.index.get_indexer(pd.Index(np.asarray(each, object))) for each in (labels, predicted))
+    is_known = pd.notna(np.asarray(labels, object))
+    truth, guess, sizes = truth[is_known], guess[is_known], scores["n_cells"].to_numpy()
+    drawn = np.sort(_most_confused(truth, guess, sizes)[: how_many("n_types", n_types, len(scores))])
+    title = f"Accuracy {np.mean(truth == guess):.1%}"
     if parents is not None:
-        families, family_names = _families(table.index, parents)
-        order = np.argsort(families, kind="stable")
-        table, families = table.iloc[order, order], families[order]
-        title += f", of parents {table.to_numpy()[families[:, None] == families].sum() / table.to_numpy().sum():.1%}"
-    counts, sizes = table.to_numpy(), table.sum(axis=1)
-    values = 100 * (counts / np.maximum(sizes.to_numpy(), 1)[:, None]) if normalize else counts
+        families, family_names = _families(scores.index, parents)
+        drawn = drawn[np.argsort(families[drawn], kind="stable")]
+        title += f", of parents {np.mean(families[truth] == families[guess]):.1%}"
+    names, sizes = list(scores.index[drawn]), sizes[drawn]
+    columns = names + ["Any other type"] * (len(drawn) < len(scores))
+    places, counts = np.full(len(scores), len(drawn)), np.zeros((len(drawn) + 1,) * 2, np.int64)
+    places[drawn] = np.arange(len(drawn))
+    np.add.at(counts, (places[truth], places[guess]), 1)
+    counts = counts[:-1, : len(columns)]
+    values = 100 * (counts / np.maximum(sizes, 1)[:, None]) if normalize else counts
     highest, n_digits = (100, 3) if normalize else (counts.max(), max(len(str(counts.max())), 2))
 
-    side = max(len(table) * n_digits * (0.8 if len(table) <= 20 else 0.5), 16)
+    side = max(min(0.8 * n_digits * len(names), 48), ROW * len(names), 16)
     canvas = Canvas(ax, show, (side, side))
+    canvas.note_limit("types", n_types, len(drawn), len(scores), "the most confused")
     ax = canvas.ax
     image = ax.imshow(
         np.ma.masked_equal(values, 0),
@@ -77,19 +90,19 @@ def confusion_matrix(
         origin="upper",
         interpolation="nearest",
     )
-    edges = np.arange(len(table) + 1) - 0.5
-    for rule in (ax.hlines, ax.vlines):
-        rule(edges, edges[0], edges[-1], color=LIGHT_GREY, linewidth=0.4, clip_on=False)
-    ax.set(xlabel="Predicted type", ylabel="True type (cells)", xlim=edges[[0, -1]], ylim=edges[[-1, 0]])
+    y_edges, x_edges = (np.arange(length + 1) - 0.5 for length in counts.shape)
+    for rule, edges, across in ((ax.hlines, y_edges, x_edges), (ax.vlines, x_edges, y_edges)):
+        rule(edges, across[0], across[-1], color=LIGHT_GREY, linewidth=0.4, clip_on=False)
+    ax.set(xlabel="Predicted type", ylabel="True type (cells)", xlim=x_edges[[0, -1]], ylim=y_edges[[-1, 0]])
     ax.set(title=title, frame_on=False)
-    canvas.name_ticks(ax.xaxis, list(table.columns))
-    canvas.name_ticks(ax.yaxis, [f"{name} ({size:,})" for name, size in sizes.items()])
+    canvas.name_ticks(ax.xaxis, columns)
+    canvas.name_ticks(ax.yaxis, [f"{name} ({size:,})" for name, size in zip(names, sizes, strict=True)])
     if parents is not None:
-        _, firsts, lengths = np.unique(families, return_index=True, return_counts=True)
+        framed, firsts, lengths = np.unique(families[drawn], return_index=True, return_counts=True)
         for first, length in zip(firsts, lengths, strict=True):
             corner = (first - 0.5, first - 0.5)
             ax.add_patch(Rectangle(corner, length, length, fill=False, edgecolor="0.15", clip_on=False, zorder=3))
-        canvas.name_groups(firsts.tolist(), family_names)
+        canvas.name_groups(firsts.tolist(), [family_names[code] for code in framed])
     canvas.colorbar(image, "Cells of the\ntrue type (%)" if normalize else "Cells", ticks=MaxNLocator(2, integer=True))
     numbers = [
         ax.text(
@@ -112,6 +125,14 @@ def confusion_matrix(
 
     canvas.fit(size_numbers)
     return canvas.finish(ax)
+
+
+def _most_confused(truth: np.ndarray, guess: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """Order the types by the largest share of a type's cells that they lose or take in, and then by size."""
+    pairs, counts = np.unique(np.column_stack([truth, guess])[truth != guess], axis=0, return_counts=True)
+    # One cell more, so that the miss of a type's only cell does not head the list.
+    worst_first = pairs[np.argsort(-counts / (sizes[pairs[:, 0]] + 1), kind="stable")]
+    return pd.unique(np.concatenate([worst_first.ravel(), np.argsort(-sizes, kind="stable")]))
 
 
 def _families(types: pd.Index, parents: Any) -> tuple[np.ndarray, list[str]]:

@@ -7,8 +7,8 @@ from matplotlib.axes import Axes
 from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
-from markermap.data import Data, summarize_values, to_dense
-from markermap.pl._canvas import ROW, Canvas
+from markermap.data import Data, cell_totals, log_at_depth, summarize_values, to_dense
+from markermap.pl._canvas import ROW, Canvas, Limit, how_many
 from markermap.pl._source import Source
 
 
@@ -17,6 +17,7 @@ def correlations(
     genes: Iterable[str] | None = None,
     *,
     layer: str | None = None,
+    n_genes: Limit = "auto",
     max_cells: int = 10_000,
     key: str = "markermap",
     modality: str | None = None,
@@ -32,6 +33,8 @@ def correlations(
     ----------
     adata, genes, layer
         As in :func:`dotplot`.
+    n_genes
+        How many of the first genes to draw, or `None` for all. `"auto"` is as in :func:`dotplot`.
     max_cells
         Use a random sample of this many cells if there are more, or of fewer if they have very many genes.
     key, modality, ax, show
@@ -46,12 +49,12 @@ def correlations(
     >>> mm.pl.correlations(adata)
     """
     source = Source(adata, key, modality, None, layer)
-    panel = source.panel(genes)
+    whole = source.panel(genes)
+    panel = whole[: how_many("n_genes", n_genes, len(whole), genes)]
     _, (sample,) = source.sample([source.matrix], max_cells, keep_rare=False)
     values = to_dense(sample[:, panel]).astype(np.float64)
     if summarize_values(sample).scale == "counts":
-        totals = np.maximum(np.ravel(sample.sum(axis=1)), 1)
-        values = np.log1p(values * (np.median(totals) / totals)[:, None])
+        values = to_dense(log_at_depth(values, totals=cell_totals(sample)))
     values -= values.mean(axis=0)
     values /= np.maximum(np.linalg.norm(values, axis=0), 1e-9)
     matrix, order = np.clip(values.T @ values, -1, 1), np.arange(len(panel))
@@ -62,6 +65,7 @@ def correlations(
 
     side = np.clip(0.9 * ROW * len(panel), 12, 110)
     canvas = Canvas(ax, show, (side, side))
+    canvas.note_limit("genes", n_genes, len(panel), len(whole), "the first")
     ax, ordered = canvas.ax, matrix[np.ix_(order, order)]
     image = ax.imshow(ordered, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto", origin="upper", interpolation="nearest")
     ax.set(frame_on=False)

@@ -3,16 +3,15 @@
 from collections.abc import Iterable, Sequence
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
 from markermap.data import Data
-from markermap.pl._canvas import KEY_HEIGHT, ROW, Canvas
+from markermap.pl._canvas import KEY_HEIGHT, PAGE, ROW, Canvas, Limit, how_many
 from markermap.pl._source import Source
 from markermap.pl._style import LIGHT_GREY, em
 
-# A notebook or a page shrinks a wide figure until it cannot be read, but scrolls a tall one.
-_MOST_GENES_ACROSS = 64
 _COLOR_TITLE = "Mean expression,\nscaled for each gene"
 _KEY_SHARES = np.array([0.25, 0.5, 0.75, 1])
 
@@ -25,6 +24,8 @@ def dotplot(
     layer: str | None = None,
     key: str = "markermap",
     modality: str | None = None,
+    n_genes: Limit = "auto",
+    n_types: Limit = "auto",
     swap_axes: bool | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
@@ -51,8 +52,13 @@ def dotplot(
         The `key_added` of the stored panel, from any method.
     modality
         The modality of a MuData; by default the one that holds the panel.
+    n_genes
+        The most genes to draw, or `None` for all. `"auto"` is all that `genes` names, or else the 60 that fit a page.
+        The types take turns to give their best-ranked gene. A line under the plot says what was left out.
+    n_types
+        The most types to draw, likewise. Those in which a drawn gene is highest come first, and then the largest.
     swap_axes
-        Put the genes in rows and the types in columns. By default only for more than 64 genes.
+        Put the genes in rows and the types in columns. By default only if more than 60 genes are drawn.
     ax
         The axes to draw on. By default a new figure is sized to fit every label, as is a bare
         :class:`matplotlib.figure.Figure` of the default size. On axes too small for them, names shrink and then
@@ -68,9 +74,10 @@ def dotplot(
     --------
     >>> mm.tl.select_markers(adata, 30, labels_key="cell_type")
     >>> mm.pl.dotplot(adata)
+    >>> mm.pl.dotplot(adata, n_genes=None, n_types=None)
     >>> mm.pl.dotplot(adata, ["CD3E", "MS4A1", "LYZ"], show=False).figure.savefig("markers.pdf")
     """
-    grid = _Grid(Source(adata, key, modality, labels_key, layer), genes, swap_axes, ax, show, n_keys=2)
+    grid = _Grid(Source(adata, key, modality, labels_key, layer), genes, n_genes, n_types, swap_axes, ax, show, n_keys=2)
     canvas, shares = grid.canvas, grid.detection.ravel()
     rows, columns = np.indices(grid.means.shape).reshape(2, -1)
     dots = canvas.ax.scatter(columns, rows, c=grid.means.ravel(), cmap="Reds", vmin=0, vmax=1, edgecolors="0.35")
@@ -100,6 +107,8 @@ def heatmap(
     layer: str | None = None,
     key: str = "markermap",
     modality: str | None = None,
+    n_genes: Limit = "auto",
+    n_types: Limit = "auto",
     swap_axes: bool | None = None,
     ax: Axes | None = None,
     show: bool | None = None,
@@ -108,7 +117,7 @@ def heatmap(
 
     Parameters
     ----------
-    adata, genes, labels_key, layer, key, modality, swap_axes, ax, show
+    adata, genes, labels_key, layer, key, modality, n_genes, n_types, swap_axes, ax, show
         As in :func:`dotplot`.
 
     Returns
@@ -120,7 +129,7 @@ def heatmap(
     >>> mm.tl.select_markers(adata, 30, method="wilcoxon", labels_key="cell_type", key_added="wilcoxon")
     >>> mm.pl.heatmap(adata, key="wilcoxon")
     """
-    grid = _Grid(Source(adata, key, modality, labels_key, layer), genes, swap_axes, ax, show, n_keys=1)
+    grid = _Grid(Source(adata, key, modality, labels_key, layer), genes, n_genes, n_types, swap_axes, ax, show, n_keys=1)
     canvas = grid.canvas
     image = canvas.ax.imshow(
         grid.means, cmap="viridis", vmin=0, vmax=1, aspect="auto", origin="upper", interpolation="nearest"
@@ -137,23 +146,33 @@ class _Grid:
         self,
         source: Source,
         genes: Iterable[str] | None,
+        n_genes: Limit,
+        n_types: Limit,
         swap_axes: bool | None,
         ax: Axes | None,
         show: bool | None,
         n_keys: int,
     ) -> None:
         panel, totals = source.panel(genes), source.totals()
-        panel = panel[np.argsort(totals.mean[:, panel].argmax(axis=0), kind="stable")]
-        means, detection = totals.mean[:, panel], totals.detection[:, panel]
-        spans, self.is_centred = np.ptp(means, axis=0), means.min() < 0
-        scaled = (means - means.min(axis=0)) / np.where(spans > 0, spans, 1)
+        means, n_all_types = totals.mean[:, panel], len(totals.sizes)
+        highest, spans, self.is_centred = means.argmax(axis=0), np.ptp(means, axis=0), means.min() < 0
+        turns = pd.Series(highest).groupby(highest).cumcount().to_numpy()
+        drawn = np.sort(np.argsort(turns, kind="stable")[: how_many("n_genes", n_genes, len(panel), genes)])
+        by_need = np.lexsort((-totals.sizes, ~np.isin(np.arange(n_all_types), highest[drawn])))
+        types = np.sort(by_need[: how_many("n_types", n_types, n_all_types)])
+        drawn = drawn[np.argsort(means[np.ix_(types, drawn)].argmax(axis=0), kind="stable")]
+        scaled = ((means - means.min(axis=0)) / np.where(spans > 0, spans, 1))[np.ix_(types, drawn)]
+        detection = totals.detection[np.ix_(types, panel[drawn])]
 
-        self._swapped = len(panel) > _MOST_GENES_ACROSS if swap_axes is None else swap_axes
-        self._genes, self._types = source.gene_names(panel), source.labels.classes
-        self._marked, self._colors = means.argmax(axis=0), to_rgba_array(source.colors(self._types))
+        # A notebook or a page shrinks a wide figure until it cannot be read, but scrolls a tall one.
+        self._swapped = len(drawn) > PAGE if swap_axes is None else swap_axes
+        self._genes, self._types = source.gene_names(panel[drawn]), [source.labels.classes[code] for code in types]
+        self._marked, self._colors = scaled.argmax(axis=0), to_rgba_array(source.colors(source.labels.classes))[types]
         self.means, self.detection = (scaled.T, detection.T) if self._swapped else (scaled, detection)
         height, width = ROW * (np.array(self.means.shape) + 0.6)
         self.canvas = Canvas(ax, show, (width, max(height, n_keys * KEY_HEIGHT)))
+        self.canvas.note_limit("genes", n_genes, len(drawn), len(panel), "the best-ranked of each type")
+        self.canvas.note_limit("types", n_types, len(types), n_all_types, "those that the genes mark, then the largest")
 
     def label(self, line_color: str) -> None:
         """Name the rows and columns, run the types' colours along both, and rule off each type's genes."""
@@ -175,6 +194,6 @@ class _Grid:
         ax.set(xlim=(-0.5 - dx, right), ylim=(bottom + dy, -0.5), frame_on=False)
         canvas.name_ticks(ax.xaxis, x_names)
         canvas.name_ticks(ax.yaxis, y_names)
-        ax.tick_params(labeltop=len(y_names) > _MOST_GENES_ACROSS)
+        ax.tick_params(labeltop=len(y_names) > PAGE)
         if self._swapped:
             canvas.name_groups(firsts.tolist(), [self._types[code] for code in marked])

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from markermap.data import Data
-from markermap.pl._canvas import ROW, SMALLEST_FONT, Canvas
+from markermap.pl._canvas import ROW, SMALLEST_FONT, Canvas, Limit, how_many
 from markermap.pl._source import Source
 from markermap.pl._style import LIGHT_GREY, literal, small, text_color
 
@@ -28,6 +28,7 @@ def expression_load(
     genes: Iterable[str] | None = None,
     *,
     budget: float | None = None,
+    n_types: Limit = "auto",
     labels_key: str | None = None,
     layer: str | None = None,
     key: str = "markermap",
@@ -49,6 +50,8 @@ def expression_load(
     budget
         The most that a type should hold, in the matrix's units; bars beyond it are hatched. By default the stored
         panel's, if it had one and `layer` is the one that it was chosen on.
+    n_types
+        How many of the types with the highest load to draw, or `None` for all. `"auto"` is the 60 that fit a page.
     labels_key, layer, key, modality, ax, show
         As in :func:`dotplot`.
 
@@ -76,20 +79,23 @@ def expression_load(
         loads = parts.sum(axis=1)
     if budget is None and source.is_as_recorded("layer"):
         budget = source.record.get("budget")
-    order, colors = np.argsort(-loads, kind="stable"), source.colors(types)
+    order, colors = np.argsort(-loads, kind="stable")[: how_many("n_types", n_types, len(types))], source.colors(types)
 
-    canvas = Canvas(ax, show, (44, max(1.3 * ROW * len(types), 4)))
+    canvas = Canvas(ax, show, (44, max(1.15 * ROW * len(order), 4)))
+    canvas.note_limit("types", n_types, len(order), len(types), "those with the highest load")
     ax = canvas.ax
-    bars = ax.barh(range(len(types)), loads[order], height=_HEIGHT, color=[colors[code] for code in order])
-    ax.set(xlabel="Summed mean expression of the panel", ylim=(len(types) - 0.4, -0.6))
+    bars = ax.barh(range(len(order)), loads[order], height=_HEIGHT, color=[colors[code] for code in order])
+    ax.set(xlabel="Summed mean expression of the panel", ylim=(len(order) - 0.4, -0.6))
     ax.grid(axis="x", color=LIGHT_GREY, linewidth=0.5)
     ax.locator_params(axis="x", nbins=5)
     canvas.name_ticks(ax.yaxis, [types[code] for code in order])
     if budget is not None:
         entries: dict[str, Artist] = {f"Budget: {budget:,g}": ax.axvline(budget, color="0.15", linestyle="--")}
-        for bar in bars[: np.count_nonzero(loads > budget * (1 + _ROUNDING))]:
+        n_over = np.count_nonzero(loads > budget * (1 + _ROUNDING))
+        for bar in bars[:n_over]:
             bar.update(_OVER_BUDGET)
             entries["Over budget"] = Patch(facecolor="white", **_OVER_BUDGET)
+        canvas.note(f"In all, {n_over:,} types are over the budget." * int(n_over > len(order)))
         canvas.legend(list(entries.values()), list(entries))
     # Scaled values have negative parts, and data that has lost genes since no longer tells whose each part is.
     if parts is not None and np.min(parts) >= 0 and np.shape(parts)[1] == len(panel):

@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from markermap.data import Data
-from markermap.pl._canvas import ROW, Canvas
+from markermap.pl._canvas import PAGE, ROW, Canvas, Limit, how_many
 from markermap.pl._source import Source
 from markermap.pl._style import BLUE, LIGHT_GREY, ORANGE, em, literal
 
@@ -13,7 +13,7 @@ from markermap.pl._style import BLUE, LIGHT_GREY, ORANGE, em, literal
 def ranks(
     adata: Data,
     *,
-    n_genes: int | None = None,
+    n_genes: Limit = "auto",
     key: str = "markermap",
     modality: str | None = None,
     ax: Axes | None = None,
@@ -28,7 +28,7 @@ def ranks(
     adata
         Data with a stored panel. It is not changed.
     n_genes
-        Plot only this many of the first genes.
+        How many of the first genes to draw, or `None` for all. `"auto"` is the 60 that fit a page.
     key, modality, ax, show
         As in :func:`dotplot`.
 
@@ -40,15 +40,15 @@ def ranks(
     --------
     >>> mm.pl.ranks(adata, n_genes=20)
     """
-    if n_genes is not None and (not isinstance(n_genes, int | np.integer) or n_genes < 1):
-        raise ValueError(f"`n_genes` must be a whole number of at least 1, not {n_genes!r}.")
     source = Source(adata, key, modality)
-    table = source.var.iloc[source.panel()[:n_genes]]
+    panel = source.panel()
+    table = source.var.iloc[panel[: how_many("n_genes", n_genes, len(panel))]]
     rows, scores = np.arange(len(table)), table[f"{key}_score"].to_numpy(dtype=float)
     included, scored = table.index.isin(list(source.record.get("include", ()))), np.isfinite(scores)
     colors = np.where(included, ORANGE, BLUE)
 
     canvas = Canvas(ax, show, (24, max(ROW * len(table), 4)))
+    canvas.note_limit("genes", n_genes, len(table), len(panel), "the first")
     ax = canvas.ax
     ax.barh(rows[scored], scores[scored], height=0.72, color=colors[scored].tolist())
     if not scored.all():
@@ -59,7 +59,7 @@ def ranks(
     ax.grid(axis="x", color=LIGHT_GREY, linewidth=0.5)
     ax.locator_params(axis="x", nbins=5)
     ax.tick_params(axis="y", pad=0.6 * em())
-    ax.tick_params(labeltop=len(table) > 50)
+    ax.tick_params(labeltop=len(table) > PAGE)
     places = table[f"{key}_rank"].astype(int)
     # Figure spaces are as wide as digits, so the ranks form a column.
     padded = places.astype(str).str.rjust(len(str(places.max())), "\N{FIGURE SPACE}")

@@ -12,7 +12,7 @@ from sklearn.utils.sparsefuncs import mean_variance_axis
 from markermap import metrics
 from markermap._messages import warn
 from markermap.data import SCALES, Block, Data, summarize_values
-from markermap.pl._canvas import Canvas
+from markermap.pl._canvas import Canvas, Limit
 from markermap.pl._cells import SIZE, check_varies, draw_cells, fit_pca, sample_note
 from markermap.pl._source import Source, log1p
 from markermap.pl._style import BLUE, GREY, ORANGE, em, small
@@ -98,6 +98,7 @@ def reconstruction_pca(
     key: str = "markermap",
     modality: str | None = None,
     max_cells: int = 5000,
+    n_types: Limit = "auto",
     ax: Sequence[Axes] | None = None,
     show: bool | None = None,
 ) -> list[Axes] | None:
@@ -111,10 +112,8 @@ def reconstruction_pca(
         As in :func:`dotplot`. Labels are optional.
     max_cells
         As in :func:`gene_variances`.
-    ax
-        Two axes to draw on.
-    show
-        As in :func:`dotplot`.
+    n_types, ax, show
+        As in :func:`embedding`.
 
     Returns
     -------
@@ -126,14 +125,12 @@ def reconstruction_pca(
     >>> mm.pl.reconstruction_pca(adata)
     """
     source = Source(adata, key, modality, labels_key, layer)
-    labels = source.labels
     rows, real, rebuilt, _ = _read_pair(source, max_cells)
     check_varies(real, "the data")
     pca = fit_pca(real, 2)
     views = {f"Real, {sample_note(source, rows)}": pca.transform(real), "Reconstructed": pca.transform(rebuilt)}
 
-    canvas = Canvas(ax, show, SIZE, 2)
-    draw_cells(canvas, source, labels.codes[rows], views)
+    canvas = draw_cells(source, rows, views, n_types, ax, show)
     names = [
         f"PC{number} ({share:.1%} of real variance)" for number, share in enumerate(pca.explained_variance_ratio_, 1)
     ]
