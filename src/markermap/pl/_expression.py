@@ -77,7 +77,9 @@ def dotplot(
     >>> mm.pl.dotplot(adata, n_genes=None, n_types=None)
     >>> mm.pl.dotplot(adata, ["CD3E", "MS4A1", "LYZ"], show=False).figure.savefig("markers.pdf")
     """
-    grid = _Grid(Source(adata, key, modality, labels_key, layer), genes, n_genes, n_types, swap_axes, ax, show, n_keys=2)
+    grid = _Grid(
+        Source(adata, key, modality, labels_key, layer), genes, n_genes, n_types, swap_axes, ax, show, n_keys=2
+    )
     canvas, shares = grid.canvas, grid.detection.ravel()
     rows, columns = np.indices(grid.means.shape).reshape(2, -1)
     dots = canvas.ax.scatter(columns, rows, c=grid.means.ravel(), cmap="Reds", vmin=0, vmax=1, edgecolors="0.35")
@@ -129,7 +131,9 @@ def heatmap(
     >>> mm.tl.select_markers(adata, 30, method="wilcoxon", labels_key="cell_type", key_added="wilcoxon")
     >>> mm.pl.heatmap(adata, key="wilcoxon")
     """
-    grid = _Grid(Source(adata, key, modality, labels_key, layer), genes, n_genes, n_types, swap_axes, ax, show, n_keys=1)
+    grid = _Grid(
+        Source(adata, key, modality, labels_key, layer), genes, n_genes, n_types, swap_axes, ax, show, n_keys=1
+    )
     canvas = grid.canvas
     image = canvas.ax.imshow(
         grid.means, cmap="viridis", vmin=0, vmax=1, aspect="auto", origin="upper", interpolation="nearest"
