@@ -1,7 +1,10 @@
 """Compare predicted labels with true ones."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
+import sklearn.metrics
 from numpy.typing import ArrayLike
 
 from markermap.metrics._inputs import as_labels
@@ -25,10 +28,10 @@ def confusion_matrix(labels: ArrayLike, predicted: ArrayLike, *, normalize: bool
     or predicted for some cell, in the order of the categories of `labels`.
     """
     truth, guess, classes = _encode(labels, predicted)
-    counts = np.zeros((len(classes), len(classes)), dtype=np.int64)
-    np.add.at(counts, (truth, guess), 1)
-    values = _share(counts, counts.sum(axis=1, keepdims=True)) if normalize else counts
-    return pd.DataFrame(values, index=classes.rename("label"), columns=classes.rename("predicted"))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "A single label was found")
+        values = sklearn.metrics.confusion_matrix(truth, guess, normalize="true" if normalize else None)
+    return pd.DataFrame(values, index=classes, columns=classes.rename("predicted"))
 
 
 def class_scores(labels: ArrayLike, predicted: ArrayLike) -> pd.DataFrame:
@@ -48,18 +51,9 @@ def class_scores(labels: ArrayLike, predicted: ArrayLike) -> pd.DataFrame:
     A class that is never predicted has precision 0, and one that is never true has recall 0.
     """
     truth, guess, classes = _encode(labels, predicted)
-    correct, n_true, n_predicted = (
-        np.bincount(codes, minlength=len(classes)) for codes in (truth[truth == guess], truth, guess)
-    )
-    precision = _share(correct, n_predicted)
-    columns = {
-        "precision": precision,
-        "recall": _share(correct, n_true),
-        "f1": _share(2 * correct, n_true + n_predicted),
-        "misclassification": 1 - precision,
-        "n_cells": n_true,
-    }
-    return pd.DataFrame(columns, index=classes.rename("label"))
+    precision, recall, f1, n_cells = sklearn.metrics.precision_recall_fscore_support(truth, guess, zero_division=0)
+    columns = {"precision": precision, "recall": recall, "f1": f1, "misclassification": 1 - precision}
+    return pd.DataFrame(columns, index=classes).assign(n_cells=n_cells.astype(np.int64))
 
 
 def accuracy(labels: ArrayLike, predicted: ArrayLike) -> float:
@@ -70,8 +64,7 @@ def accuracy(labels: ArrayLike, predicted: ArrayLike) -> float:
     labels, predicted
         As in :func:`class_scores`.
     """
-    truth, guess, _ = _encode(labels, predicted)
-    return float(np.mean(truth == guess))
+    return float(sklearn.metrics.accuracy_score(*_encode(labels, predicted)[:2]))
 
 
 def average_misclassification(labels: ArrayLike, predicted: ArrayLike) -> float:
@@ -111,7 +104,7 @@ def weighted_f1(labels: ArrayLike, predicted: ArrayLike) -> float:
 
 
 def _encode(labels: ArrayLike, predicted: ArrayLike) -> tuple[np.ndarray, np.ndarray, pd.Index]:
-    """Return the labelled cells' true and predicted codes, and the classes."""
+    """Return the labelled cells' true and predicted classes as numbers, all of which occur, and the classes."""
     truth, guess = as_labels(labels, "labels"), as_labels(predicted, "predicted")
     if len(truth) != len(guess):
         raise ValueError(f"There are {len(truth)} labels but {len(guess)} predictions. Give one of each for a cell.")
@@ -124,11 +117,7 @@ def _encode(labels: ArrayLike, predicted: ArrayLike) -> tuple[np.ndarray, np.nda
             f"{guess.isna().sum()} labelled cells have no prediction. Leave them out, or give them a class such as "
             "'unassigned'."
         )
-    classes = pd.Index(list(dict.fromkeys([*truth.categories, *guess.categories])))
+    classes = pd.Index(list(dict.fromkeys([*truth.categories, *guess.categories])), name="label")
     if len(set(map(str, classes))) < len(classes):
         raise ValueError("The same label appears both as a number and as text. Convert both with `.astype(str)`.")
     return truth.codes, classes.get_indexer(guess.categories)[guess.codes], classes
-
-
-def _share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
-    return part / np.maximum(whole, 1)
