@@ -1,3 +1,4 @@
+import re
 import shlex
 
 import anndata as ad
@@ -17,6 +18,7 @@ def _run(command, *, fails=False):
     """Run a command line. A failure must end in one line of error, with no traceback."""
     result = CliRunner().invoke(main, shlex.split(command), catch_exceptions=False)
     assert (result.exit_code != 0) == fails, result.output
+    assert not re.search(r"`\w+=|`\w+_key`|`(mm|model)\.|\(\)`", result.output), "advice that needs Python"
     if not fails:
         return result.output
     *_, last = result.output.splitlines()

@@ -115,7 +115,7 @@ def test_a_mistake_leaves_nothing(run, selected, section, without_figures, argum
 def test_a_later_section_s_genes_are_checked_before_any_training(run, section, monkeypatch):
     section.var_names = [f"OTHER{number}" for number in range(21)]
     section.write_h5ad("other.h5ad")
-    monkeypatch.delattr("markermap.cli._annotation.Annotation")
+    monkeypatch.delattr("markermap.cli._annotation.Annotator")
     error = run("annotate cells.h5ad section.h5ad other.h5ad --labels type --out out", fails=True)
     assert "In 'other.h5ad': The section shares no gene" in error
 

@@ -13,7 +13,7 @@ from scipy import sparse
 
 import markermap as mm
 from markermap.datasets import _sources
-from markermap.datasets._cache import Source, fetch
+from markermap.datasets._cache import RemoteFile, fetch
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -111,7 +111,7 @@ def test_the_cortex_pair(real_data, monkeypatch, tmp_path, name, part):
 @pytest.mark.parametrize("asked", [["first/a.txt"], ["first/a.txt", "second/a.txt"]])
 def test_a_mirror_is_tried_only_if_the_first_address_fails(server, cache, responses, asked):
     server.files = {"second/a.txt": b"counts", asked[-1]: b"counts"}
-    fetch(Source("study", f"{server.url}first/", "a.txt", mirrors=(f"{server.url}second/",)))
+    fetch(RemoteFile("study", f"{server.url}first/", "a.txt", mirrors=(f"{server.url}second/",)))
     assert (cache / "study" / "a.txt").read_bytes() == b"counts"
     assert server.asked == asked
     assert [response.raw.closed for response in responses] == [True] * len(asked)
@@ -130,7 +130,7 @@ def test_an_original_is_downloaded_once(real_data, server, monkeypatch):
 def test_download(server, cache, checksum):
     server.files["a.txt"] = b"counts"
     for _ in range(2):
-        fetch(Source("study", server.url, "a.txt", checksum))
+        fetch(RemoteFile("study", server.url, "a.txt", checksum))
     assert (cache / "study" / "a.txt").read_bytes() == b"counts"
     assert server.asked == ["a.txt"]
 
@@ -146,7 +146,7 @@ def test_download(server, cache, checksum):
 def test_a_failed_download_leaves_nothing_behind(server, cache, responses, capsys, files, withheld, checksum, cause):
     server.files, server.withheld = files, withheld
     with pytest.raises(OSError, match=f"Could not download a.txt: .*{cause}"):
-        fetch(Source("study", server.url, "a.txt", checksum))
+        fetch(RemoteFile("study", server.url, "a.txt", checksum))
     assert list((cache / "study").iterdir()) == []
     assert [response.raw.closed for response in responses] == [True]
     assert capsys.readouterr().err.rpartition("\n")[2] == "", "a progress bar is still open"
@@ -163,7 +163,7 @@ def test_a_cache_that_cannot_be_written(server, cache):
     server.files["a.txt"] = b"counts"
     cache.write_text("a file, not a folder")
     with pytest.raises(OSError, match="MARKERMAP_DATA_DIR moves"):
-        fetch(Source("study", server.url, "a.txt"))
+        fetch(RemoteFile("study", server.url, "a.txt"))
 
 
 def test_a_cached_file_with_another_checksum_is_refused_and_kept():

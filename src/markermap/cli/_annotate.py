@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from markermap._messages import warn
+from markermap._messages import option, warn
 from markermap.cli._options import (
     ACCELERATOR,
     FORCE,
@@ -22,11 +22,11 @@ from markermap.cli._options import (
     existing,
     file_or_name,
     find_model,
+    flag,
     input_paths,
     label_options,
     list_options,
     of_the_reference,
-    option,
     section,
 )
 from markermap.cli._outputs import Outputs
@@ -43,23 +43,23 @@ def _reference_or_model(value: str) -> Path:
     return find_model(path := existing(value)) or path
 
 
-@click.command(cls=Command, short_help="Label the cells of tissue sections, with a report.")
+@click.command("annotate", cls=Command, short_help="Label the cells of tissue sections, with a report.")
 @click.argument("data", type=_reference_or_model, metavar="REFERENCE_OR_MODEL")
 @click.argument("sections", type=existing, nargs=-1, required=True, metavar="SECTION...")
 @section(
     "Output",
-    option("--out", type=destination, required=True, metavar="DIR", help="The folder to write to."),
+    flag("--out", type=destination, required=True, metavar="DIR", help="The folder to write to."),
     FORCE,
 )
 @label_options(required=False, title="The reference's labels")
 @section(
     "Labelling",
-    option(
+    flag(
         "--section-key",
         metavar="COLUMN",
         help="The column that tells apart the slides or runs within one SECTION, so that each is corrected on its own.",
     ),
-    option(
+    flag(
         "--min-counts",
         type=Number(0),
         metavar="N",
@@ -71,12 +71,12 @@ def _reference_or_model(value: str) -> Path:
 )
 @section(
     "Estimating genes that were not measured",
-    option(
+    flag(
         "--impute",
         is_flag=True,
         help="Also write imputed.h5ad, with the measured genes and estimates of the reference's other genes.",
     ),
-    option(
+    flag(
         "--genes",
         type=file_or_name,
         multiple=True,
@@ -84,11 +84,11 @@ def _reference_or_model(value: str) -> Path:
         help="As --impute, but estimate only these genes.",
     ),
     *list_options("genes"),
-    option("--zarr", is_flag=True, help="As --impute, but write imputed.zarr, which need not fit in memory."),
+    flag("--zarr", is_flag=True, help="As --impute, but write imputed.zarr, which need not fit in memory."),
 )
 @data_options("Reading the sections")
 @REFERENCE_OPTIONS
-def annotate(options: Options) -> None:
+def annotate_command(options: Options) -> None:
     """Label the cells of each SECTION: a Xenium, MERSCOPE or CosMx folder, a SpatialData store, or a data file.
 
     REFERENCE_OR_MODEL is a single-cell reference of the same tissue, whose column of cell types is --labels; or a
@@ -113,9 +113,9 @@ def annotate(options: Options) -> None:
 
         inputs = Inputs(options, None if has_model else of_the_reference(options))
     with stage("Loading PyTorch"):
-        from markermap.cli._annotation import Annotation
+        from markermap.cli._annotation import Annotator
 
-    job = Annotation(inputs, options, annotate)
+    job = Annotator(inputs, options)
     with outputs.staged() as draft:
         lines = []
         for place, path in places.items():
@@ -135,7 +135,7 @@ def _check(options: Options, has_model: bool) -> None:
     if has_model:
         unused = [name for name in vars(options) if name.startswith(_OF_A_REFERENCE) and getattr(options, name)]
         if unused:
-            warn(f"A saved model has its own cell types and needs no reference, so `{unused[0]}` is ignored.")
+            warn(f"A saved model has its own cell types and needs no reference, so {option(unused[0])} is ignored.")
     elif options.labels_key is None:
         raise click.UsageError(
             f"{options.data.resolve().name!r} is not a saved model, so it is read as a reference. Name its column of "

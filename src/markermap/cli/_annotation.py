@@ -4,7 +4,6 @@ import logging
 from pathlib import Path
 from typing import Any
 
-import click
 import numpy as np
 import scvi
 from anndata import AnnData
@@ -25,12 +24,12 @@ from markermap.model import MarkerMap
 from markermap.report.pages import Overview, write_section
 
 
-class Annotation:
+class Annotator:
     """One run of `annotate`. Sections that measured the same genes share a model."""
 
-    def __init__(self, inputs: Inputs, options: Options, command: click.Command) -> None:
+    def __init__(self, inputs: Inputs, options: Options) -> None:
         scvi.settings.verbosity = logging.WARNING
-        self._inputs, self._options, self._command = inputs, options, command
+        self._inputs, self._options = inputs, options
         self._saved = load_model(options.data, options.accelerator) if inputs.reference is None else None
         self._trained: dict[frozenset[str], MarkerMap] = {}
         self._key = "markermap" if self._saved is None else self._saved.init_params_["non_kwargs"]["key_added"]
@@ -58,7 +57,7 @@ class Annotation:
             self._write_tables(section, model, folder)
             write_section(
                 folder / "report.html",
-                describe_run(self._command, path.resolve().name, self._options),
+                describe_run(path.resolve().name, self._options),
                 section,
                 self._key,
             )
@@ -83,7 +82,7 @@ class Annotation:
         forget_all_but(self._inputs.notes)
         write_csv(self._overview.counts(), folder / "composition.csv")
         source = f"{len(self._overview.names)} sections"
-        self._overview.write(folder / "report.html", describe_run(self._command, source, self._options))
+        self._overview.write(folder / "report.html", describe_run(source, self._options))
 
     def _check_model(self, model: MarkerMap) -> None:
         scores = model.get_performance()

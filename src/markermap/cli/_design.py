@@ -13,7 +13,7 @@ from markermap._messages import listing, warn
 from markermap.cli._console import say, silenced
 from markermap.cli._options import Options
 from markermap.cli._status import stage
-from markermap.cli._wishes import Wishes
+from markermap.cli._wishes import PanelArguments
 from markermap.data import Split
 from markermap.model import MarkerMap
 from markermap.report.pages import Design
@@ -24,7 +24,7 @@ _SETUP = ("layer", "labels_key", "batch_key", "unlabeled_category", "parent_key"
 _SETTINGS = ("alpha", "scale", "on_absent", "class_balance", "limit_included", *_LIMITS)
 
 
-def design_panel(adata: AnnData, wishes: Wishes, options: Options) -> Design:
+def choose_and_score(adata: AnnData, wishes: PanelArguments, options: Options) -> Design:
     """Choose the panel, and leave it in `adata`.
 
     A panel that has not seen the held-out cells cannot promise to meet a limit on them. So with limits, the delivered
@@ -67,7 +67,7 @@ def design_panel(adata: AnnData, wishes: Wishes, options: Options) -> Design:
     return replace(design, comparison=comparison, is_trial=has_limits)
 
 
-def _train(adata: AnnData, wishes: Wishes, options: Options, split: Split | None, **changes: Any) -> MarkerMap:
+def _train(adata: AnnData, wishes: PanelArguments, options: Options, split: Split | None, **changes: Any) -> MarkerMap:
     scvi.settings.seed = options.seed
     # What the user left out takes the library's default.
     given = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from markermap._messages import listing
+from markermap._messages import listing, setting, shell_flags
 from markermap.cli._console import one_line, say
 from markermap.cli._options import (
     FORCE,
@@ -21,10 +21,10 @@ from markermap.cli._options import (
     destination,
     existing,
     file_or_name,
+    flag,
     input_paths,
     label_options,
     list_options,
-    option,
     section,
 )
 from markermap.cli._outputs import Outputs
@@ -41,19 +41,19 @@ _COLUMNS = {"Your list": "your_list", "Wilcoxon": "wilcoxon", "Random": "random"
 _TAKEN = ("wilcoxon", "random", "type", "n_cells")
 
 
-@click.command(cls=Command, short_help="Score a gene list, or compare several, on held-out cells.")
+@click.command("evaluate", cls=Command, short_help="Score a gene list, or compare several, on held-out cells.")
 @click.argument("data", type=existing)
 @click.argument("genes", type=file_or_name, nargs=-1, required=True, metavar="GENES")
 @label_options(required=True, targets=False)
 @section(
     "Reading GENES",
-    option("--compare", is_flag=True, help="Score each of GENES as a panel of its own. Otherwise they make one list."),
+    flag("--compare", is_flag=True, help="Score each of GENES as a panel of its own. Otherwise they make one list."),
     *list_options("genes", "a file of GENES"),
 )
 @data_options()
 @section(
     "Scoring",
-    option(
+    flag(
         "--test-size",
         type=Number(0, 1, min_open=True, max_open=True),
         default=0.2,
@@ -61,10 +61,10 @@ _TAKEN = ("wilcoxon", "random", "type", "n_cells")
         help="The share of labelled cells to hold out.",
     ),
     SEED,
-    option("--out", type=destination, metavar="DIR", help="A folder for the report, and the scores as tables."),
+    flag("--out", type=destination, metavar="DIR", help="A folder for the report, and the scores as tables."),
     FORCE,
 )
-def evaluate(options: Options) -> None:
+def evaluate_command(options: Options) -> None:
     """Score how well GENES tell the cell types of DATA apart, on cells that the classifiers did not learn from.
 
     Two baselines with as many genes as the first list are scored too: the top markers of a Wilcoxon test, and random
@@ -125,12 +125,10 @@ def _named_lists(options: Options) -> dict[str, GeneList]:
 
 def _read(options: Options, missing: "Missing") -> tuple["AnnData", dict[str, list[str]], list[str]]:
     """Return the data, each list's genes as the data spells them, and a line on how many were found."""
-    from markermap.cli._headers import check_columns
-    from markermap.cli._inputs import add_listed_ids, read_gene_list, read_reference, take_folders
+    from markermap.cli._inputs import add_listed_ids, load_reference, read_gene_list, take_folders
     from markermap.data import find_genes, match_genes
 
-    check_columns(options)
-    adata, panels, lines = read_reference(options), {}, []
+    adata, panels, lines = load_reference(options), {}, []
     take_folders(options, "genes", adata.var)
     lists = {title: read_gene_list(given, options.encoding) for title, given in _named_lists(options).items()}
     add_listed_ids(adata, GeneList.of(options, "genes"), options.encoding)
@@ -142,7 +140,8 @@ def _read(options: Options, missing: "Missing") -> tuple["AnnData", dict[str, li
                 "--genes-column."
             )
         missing.look_for(names, adata.var, title)
-        found = find_genes(names, adata.var, title if options.compare else "genes", "warn")
+        with setting(shell_flags, {"genes": title if options.compare else "GENES"}):
+            found = find_genes(names, adata.var, "genes", "warn")
         panels[title] = adata.var_names[found].tolist()
         lines.append(f"Scored {len(found):,} of the {len(names):,} names{f' in {one_line(title)}' * options.compare}.")
     return adata, panels, lines
@@ -166,6 +165,4 @@ def _write(folder: Path, adata: "AnnData", comparison: "Comparison", options: Op
     write_csv(comparison.type_scores, folder / "scores_by_type.csv")
     # Plots take these from the record of a panel, and any that the file came with is another panel's.
     adata.uns["markermap"] = {name: getattr(options, name) for name in ("labels_key", "unlabeled_category", "layer")}
-    write_lists(
-        folder / "evaluation.html", describe_run(evaluate, options.data.resolve().name, options), comparison, adata
-    )
+    write_lists(folder / "evaluation.html", describe_run(options.data.resolve().name, options), comparison, adata)

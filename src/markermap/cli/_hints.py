@@ -5,7 +5,7 @@ from typing import Any
 
 from anndata import AnnData
 
-from markermap._messages import listing, warn
+from markermap._messages import listing, option, warn
 from markermap.data import ValueSummary, iter_blocks, summarize_values
 
 _UNKNOWN = re.compile(
@@ -18,11 +18,11 @@ _SAMPLE = 200
 
 def point_to_counts(adata: AnnData) -> None:
     """Warn if `X` is normalised although the file has counts too."""
-    others = {f"the layer {name!r}": (f"`layer={name!r}`", layer) for name, layer in adata.layers.items() if name}
+    others = {f"the layer {name!r}": (option("layer", name), layer) for name, layer in adata.layers.items() if name}
     # Layers such as "spliced" are whole numbers too.
     others = {place: other for place, other in others.items() if re.search("count|raw|umi", place, re.IGNORECASE)}
     if adata.raw is not None:
-        others[".raw"] = ("--raw", adata.raw.X)
+        others[".raw"] = (option("raw"), adata.raw.X)
     if not others or _holds_counts(adata.X):
         return
     for place, (flag, matrix) in others.items():
@@ -36,7 +36,7 @@ def point_to_unlabeled(key: str, classes: list[Any]) -> None:
     if unknown := [str(name) for name in classes if _UNKNOWN.fullmatch(str(name).strip())]:
         warn(
             f"Column {key!r} has {listing(unknown)} among its cell types. If that means that the type is not known, "
-            f"say so with `unlabeled_category={unknown[0]!r}`."
+            f"say so with {option('unlabeled_category', unknown[0])}."
         )
 
 

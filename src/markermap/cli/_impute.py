@@ -18,9 +18,9 @@ from markermap.cli._options import (
     existing,
     file_or_name,
     find_model,
+    flag,
     input_paths,
     list_options,
-    option,
     section,
 )
 from markermap.cli._outputs import Outputs
@@ -37,12 +37,12 @@ def _model_file(value: str) -> Path:
     return file
 
 
-@click.command(cls=Command, short_help="Label measured cells and estimate their other genes.")
+@click.command("impute", cls=Command, short_help="Label measured cells and estimate their other genes.")
 @click.argument("model", type=_model_file)
 @click.argument("query", type=existing)
 @section(
     "Output",
-    option(
+    flag(
         "--out",
         type=destination,
         required=True,
@@ -54,19 +54,19 @@ def _model_file(value: str) -> Path:
 @section(
     "The estimates",
     RESCALE,
-    option(
+    flag(
         "--section-key",
         metavar="COLUMN",
         help="The column that tells apart the slides or runs in QUERY, so that each is corrected on its own.",
     ),
-    option("--keep-measured", is_flag=True, help="Keep every gene that QUERY measured, and not only the panel's."),
-    option(
+    flag("--keep-measured", is_flag=True, help="Keep every gene that QUERY measured, and not only the panel's."),
+    flag(
         "--interval",
         type=Number(0, 1, min_open=True, max_open=True),
         metavar="X",
         help="Add lower and upper bounds that hold this share of the true values, such as 0.9.",
     ),
-    option(
+    flag(
         "--genes",
         type=file_or_name,
         multiple=True,
@@ -74,11 +74,11 @@ def _model_file(value: str) -> Path:
         help="The genes to estimate: a list, or names with commas. By default all of the reference's.",
     ),
     *list_options("genes"),
-    option("--labels-only", is_flag=True, help="Label the cells and estimate no genes."),
+    flag("--labels-only", is_flag=True, help="Label the cells and estimate no genes."),
     ACCELERATOR,
 )
 @data_options()
-def impute(options: Options) -> None:
+def impute_command(options: Options) -> None:
     """Label the cells of QUERY, in which the panel was measured, and estimate the reference's other genes.
 
     MODEL is the folder that `markermap select` wrote, or a saved model. A model file can run code when it is opened,
@@ -94,8 +94,7 @@ def impute(options: Options) -> None:
     outputs = Outputs(options.out.parent, [options.out.name], input_paths(options), options.force)
 
     with stage("Reading the data"):
-        from markermap.cli._headers import check_header
-        from markermap.cli._inputs import read_gene_list, read_query
+        from markermap.cli._inputs import check_header, read_gene_list, read_query
 
         check_header(options.query, [options.section_key], options.layer)
         genes = read_gene_list(GeneList.of(options, "genes"), options.encoding) or None

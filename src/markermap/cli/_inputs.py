@@ -1,6 +1,7 @@
 """Read what a command was given. Nothing here needs torch, so mistakes in it are found before that is imported."""
 
 import os
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -9,8 +10,8 @@ import pandas as pd
 from anndata import AnnData
 
 from markermap import io
-from markermap._messages import listing, warn
-from markermap.cli._console import known_as, silenced
+from markermap._messages import known_as, listing, option, warn
+from markermap.cli._console import silenced
 from markermap.cli._hints import point_to_counts, point_to_unlabeled
 from markermap.cli._options import GeneList, Options
 from markermap.data import (
@@ -39,8 +40,12 @@ def read_query(options: Options) -> AnnData:
     return adata
 
 
-def read_reference(options: Options) -> AnnData:
+def load_reference(options: Options) -> AnnData:
     """Return the chosen modality, with the labels and the other named columns in its own `obs`."""
+    keys = [getattr(options, name, None) for name in ("labels_key", "batch_key", "parent_key")]
+    keys += getattr(options, "target_keys", ())
+    # With a table of labels, any of the columns may be in that.
+    check_header(options.data, keys if options.labels_file is None else [], options.layer)
     data, adata = _read_cells(options.data, options)
     if (key := getattr(options, "gene_symbols", None)) is not None:
         _name_by_symbol(adata, key)
@@ -48,7 +53,7 @@ def read_reference(options: Options) -> AnnData:
     if not options.raw and options.layer is None and getattr(options, "scale", "auto") == "auto":
         point_to_counts(adata)
     if (key := options.labels_key) is not None:
-        adata.obs[key] = _column(data, adata, key, "--labels", options, in_table=options.labels_file is not None)
+        adata.obs[key] = _column(data, adata, key, "labels_key", options, in_table=options.labels_file is not None)
         classes = encode_labels(adata.obs[key], options.unlabeled_category).classes
         if len(classes) < 2:
             found = f"only one type, {classes[0]!r}" if classes else "no labels"
@@ -62,19 +67,31 @@ def read_reference(options: Options) -> AnnData:
         return options.labels_file is not None and key not in adata.obs and key not in data.obs
 
     if (key := options.parent_key) is not None:
-        adata.obs[key] = _column(data, adata, key, "--parent", options, in_table=is_in_table(key))
+        adata.obs[key] = _column(data, adata, key, "parent_key", options, in_table=is_in_table(key))
         read_tree(adata.obs[options.labels_key], adata.obs[key], options.unlabeled_category)
     for key in getattr(options, "target_keys", ()):
-        adata.obs[key] = _as_numbers(_column(data, adata, key, "--target", options, in_table=is_in_table(key)), key)
+        adata.obs[key] = _as_numbers(_column(data, adata, key, "target_keys", options, in_table=is_in_table(key)), key)
     if (key := getattr(options, "batch_key", None)) is not None:
         in_table = is_in_table(key)
-        batches = _column(data, adata, key, "--batch", options, in_table=in_table)
+        batches = _column(data, adata, key, "batch_key", options, in_table=in_table)
         if in_table and batches.isna().any():
             # Such tables often list only the cells that passed quality control.
             warn(f"The {batches.isna().sum():,} cells that have no {key!r} in the table count as a batch of their own.")
             batches = batches.astype("string").fillna("(none)").astype(object)
         adata.obs[key] = batches
     return adata
+
+
+def check_header(path: Path, columns: Iterable[str | None], layer: str | None) -> None:
+    """Refuse a column or layer that an .h5ad file lacks, before its matrix is read."""
+    if not path.is_file() or (header := io.read_header(path)) is None:
+        return
+    obs = pd.DataFrame(columns=header.obs_columns, index=pd.Index([], dtype=str))
+    empty = AnnData(obs=obs, layers=dict.fromkeys(header.layers, obs[[]].to_numpy()))
+    for column in filter(None, columns if header.obs_columns else ()):
+        obs_column(empty, empty, column)
+    if layer is not None:
+        get_matrix(empty, layer)
 
 
 def read_gene_list(given: GeneList, encoding: str | None) -> list[str]:
@@ -84,7 +101,7 @@ def read_gene_list(given: GeneList, encoding: str | None) -> list[str]:
         if isinstance(entry, Path) and io.holds_expression(entry):
             names += readable_names(io.read_measured_genes(entry, encoding))
         elif isinstance(entry, Path):
-            with known_as(column=f"--{given.name}-column", sheet=f"--{given.name}-sheet"):
+            with known_as(column=f"{given.name}_column", sheet=f"{given.name}_sheet"):
                 names += io.read_genes(entry, column=given.column, sheet=given.sheet, encoding=encoding)
         else:
             names += filter(None, map(str.strip, entry.split(",")))
@@ -125,7 +142,7 @@ def _read_cells(path: Path, options: Options) -> tuple[Data, AnnData]:
     adata = get_modality(data, options.modality)
     if options.raw:
         if adata.raw is None:
-            raise ValueError(f"{path.name!r} has no .raw. Leave --raw out.")
+            raise ValueError(f"{path.name!r} has no .raw. Leave {option('raw')} out.")
         adata = AnnData(adata.raw.X, obs=adata.obs, var=_raw_genes(adata), obsm=dict(adata.obsm), uns=dict(adata.uns))
         # The reader tidies `X` and the layers only.
         adata = drop_controls(adata, ".raw")
@@ -143,7 +160,7 @@ def _raw_genes(adata: AnnData) -> pd.DataFrame:
         if len(raw) != len(var):
             raise ValueError(
                 f"The {len(raw):,} genes of .raw are only numbered, and X names {len(var):,} genes, so a panel would "
-                "list row numbers. Leave --raw out, or export the file again with the names."
+                f"list row numbers. Leave {option('raw')} out, or export the file again with the names."
             )
         warn("The genes of .raw are only numbered, so they are taken to be those of X, in the same order.")
         raw = raw.set_axis(var.index)
@@ -152,7 +169,7 @@ def _raw_genes(adata: AnnData) -> pd.DataFrame:
 
 def _add_gene_tables(adata: AnnData, options: Options) -> None:
     for path in options.gene_table:
-        with known_as(sheet="--gene-table-sheet"):
+        with known_as(sheet="gene_table_sheet"):
             table = io.read_gene_table(path, sheet=options.gene_table_sheet, encoding=options.encoding)
         io.add_gene_table(adata, table)
 
@@ -184,9 +201,9 @@ def _as_numbers(column: pd.Series, key: str) -> pd.Series:
     return column
 
 
-def _column(data: Data, adata: AnnData, key: str, flag: str, options: Options, *, in_table: bool) -> pd.Series:
+def _column(data: Data, adata: AnnData, key: str, name: str, options: Options, *, in_table: bool) -> pd.Series:
     if in_table:
-        with known_as(columns=flag, sheet="--labels-sheet"):
+        with known_as(columns=name, sheet="labels_sheet"):
             settings = {"cell_column": options.cell_column, "sheet": options.labels_sheet, "encoding": options.encoding}
             return io.read_labels(options.labels_file, adata, columns=key, **settings).iloc[:, 0]
     if adata.obs.columns.empty and data is adata:

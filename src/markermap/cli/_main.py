@@ -10,12 +10,12 @@ from typing import Any
 import click
 
 from markermap import __version__
-from markermap.cli._annotate import annotate
-from markermap.cli._console import in_shell_terms, plain_messages
-from markermap.cli._demo import demo
-from markermap.cli._evaluate import evaluate
-from markermap.cli._impute import impute
-from markermap.cli._select import select
+from markermap.cli._annotate import annotate_command
+from markermap.cli._console import one_line, plain_messages
+from markermap.cli._demo import demo_command
+from markermap.cli._evaluate import evaluate_command
+from markermap.cli._impute import impute_command
+from markermap.cli._select import select_command
 
 
 class _Mistake(click.ClickException):
@@ -42,22 +42,22 @@ def _in_one_line(ctx: click.Context) -> Iterator[None]:
     try:
         yield
     except click.UsageError as error:
-        raise _Mistake(in_shell_terms(error.format_message())) from error
+        raise _Mistake(one_line(error.format_message())) from error
     except (click.ClickException, click.Abort, click.exceptions.Exit, BrokenPipeError):
         raise
     except Exception as error:
         if ctx.params.get("debug"):
             raise
-        raise click.ClickException(in_shell_terms(_describe(error))) from error
+        raise click.ClickException(one_line(_describe(error))) from error
 
 
 def _describe(error: Exception) -> str:
     if isinstance(error, OSError) and error.strerror:
         return error.strerror + (f": {str(error.filename)!r}." if error.filename else ".")
-    if isinstance(error, MemoryError) and "`" not in str(error):
-        return "Memory ran out. `backed` leaves the matrix of an .h5ad, .h5mu or Zarr input on disk."
+    if isinstance(error, MemoryError) and not (type(error) is MemoryError and error.args):  # Python's or NumPy's
+        return "Memory ran out. --backed leaves the matrix of an .h5ad, .h5mu or Zarr input on disk."
     if type(error).__name__ == "MisconfigurationException":  # Lightning's, which is slow to import
-        return f"{error} Try `accelerator='cpu'`."
+        return f"{error} Try --accelerator cpu."
     if isinstance(error, ValueError | OSError | MemoryError):
         return str(error)
     return f"{type(error).__name__}: {str(error).rstrip('.')}. For the traceback, put --debug before the command."
@@ -79,7 +79,7 @@ def _tidy_termination() -> Iterator[None]:
 @click.group(
     "markermap",
     cls=_Group,
-    commands=[demo, select, evaluate, annotate, impute],
+    commands=[demo_command, select_command, evaluate_command, annotate_command, impute_command],
     invoke_without_command=True,
     subcommand_metavar="COMMAND [ARGS]...",
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},

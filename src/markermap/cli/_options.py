@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import click
 
-from markermap.cli._console import name_flags
+from markermap._messages import setting, shell_flags
 
 # A command's parameters, under the names that the library has for them.
 Options: TypeAlias = SimpleNamespace
@@ -33,9 +33,14 @@ class Command(click.Command):
                 formatter.write_dl([record for member in members if (record := member.get_help_record(ctx))])
 
     def invoke(self, ctx: click.Context) -> Any:
-        """Run the command."""
-        name_flags(ctx)
-        return self.callback and self.callback(Options(**ctx.params))
+        """Run the command, and have messages name its flags. Its parameters have the library's names."""
+        # The other commands can only advise on how a model should have been trained.
+        select = getattr(ctx.find_root().command, "commands", {}).get("select", self)
+        flags = {str(each.name): f"select {each.opts[0]}" for each in select.params}
+        for each in self.params:
+            flags[str(each.name)] = each.opts[0] if isinstance(each, click.Option) else each.human_readable_name
+        with setting(shell_flags, flags):
+            return self.callback and self.callback(Options(**ctx.params))
 
 
 class _Option(click.Option):
@@ -44,7 +49,7 @@ class _Option(click.Option):
         self.section = section
 
 
-def option(*names: str, **settings: Any) -> Callable[[str], Decorator]:
+def flag(*names: str, **settings: Any) -> Callable[[str], Decorator]:
     """Describe an option, to be placed in a `section`."""
     return lambda title: click.option(*names, cls=_Option, section=title, show_default=True, **settings)
 
@@ -145,8 +150,8 @@ def list_options(name: str, file: str | None = None) -> list[Callable[[str], Dec
     """Describe the options that find the genes in the file given as `name`, which the help calls `file`."""
     file = file or f"the --{name} file"
     return [
-        option(f"--{name}-column", metavar="COLUMN", help=f"The column of genes in {file}, by name or number."),
-        option(f"--{name}-sheet", metavar="NAME", help=f"The worksheet of {file}."),
+        flag(f"--{name}-column", metavar="COLUMN", help=f"The column of genes in {file}, by name or number."),
+        flag(f"--{name}-sheet", metavar="NAME", help=f"The worksheet of {file}."),
     ]
 
 
@@ -168,7 +173,7 @@ def check_data_options(options: Options, prefix: str = "") -> None:
         # A table may hold the targets alone.
         table = None if getattr(options, "target_keys", ()) else options.labels_file
         given = {"--labels-file": table, "--unlabeled": options.unlabeled_category, "--parent": options.parent_key}
-        if flags := [flag for flag, value in given.items() if value is not None]:
+        if flags := [name for name, value in given.items() if value is not None]:
             raise click.UsageError(f"{flags[0]} needs --labels, the name of the column of cell types.")
     elif options.labels_key.lower().endswith(_TABLE_SUFFIXES) and os.path.isfile(options.labels_key):
         raise click.UsageError(
@@ -182,22 +187,22 @@ def label_options(*, required: bool, title: str = "Labels", targets: bool = True
     """Add the options that say where the labels are."""
     return section(
         title,
-        option("--labels", "labels_key", metavar="COLUMN", required=required, help="The column of cell types."),
-        option(
+        flag("--labels", "labels_key", metavar="COLUMN", required=required, help="The column of cell types."),
+        flag(
             "--labels-file",
             type=existing,
             metavar="FILE",
             help="A table that holds that column, matched to the cells by name.",
         ),
-        option("--labels-sheet", metavar="NAME", help="That table's worksheet."),
-        option("--cell-column", metavar="COLUMN", help="That table's column of cell names, by name or number."),
-        option(
+        flag("--labels-sheet", metavar="NAME", help="That table's worksheet."),
+        flag("--cell-column", metavar="COLUMN", help="That table's column of cell names, by name or number."),
+        flag(
             "--unlabeled",
             "unlabeled_category",
             metavar="LABEL",
             help='The label of cells whose type is not known, such as "unknown". It is not treated as a type.',
         ),
-        option(
+        flag(
             "--parent",
             "parent_key",
             metavar="COLUMN",
@@ -211,17 +216,17 @@ def data_options(title: str = "Reading the data") -> Decorator:
     """Add the options that say how to read a file of cells."""
     return section(
         title,
-        *(option(f"--{name}", **settings) for name, settings in _READING.items()),
-        option("--backed", is_flag=True, help="Leave the matrix of an .h5ad, .h5mu or Zarr input on disk."),
-        option(
+        *(flag(f"--{name}", **settings) for name, settings in _READING.items()),
+        flag("--backed", is_flag=True, help="Leave the matrix of an .h5ad, .h5mu or Zarr input on disk."),
+        flag(
             "--gene-table",
             type=existing,
             multiple=True,
             metavar="FILE",
             help="Ensembl ids and former symbols for the genes: features.tsv, or a download from HGNC or MGI.",
         ),
-        option("--gene-table-sheet", metavar="NAME", help="That table's worksheet."),
-        option(
+        flag("--gene-table-sheet", metavar="NAME", help="That table's worksheet."),
+        flag(
             "--encoding",
             type=_code_page,
             metavar="NAME",
@@ -232,11 +237,10 @@ def data_options(title: str = "Reading the data") -> Decorator:
 
 def of_the_reference(options: Options) -> Options:
     """Return `annotate`'s options as `select` would have them, with the reference's in place of the sections'."""
-    names = [name.replace("-", "_") for name in _READING]
-    return Options(**vars(options) | {name: getattr(options, f"reference_{name}") for name in names})
+    return Options(**vars(options) | {name: getattr(options, own) for name, own in REFERENCE_NAMES.items()})
 
 
-_TARGET = option(
+_TARGET = flag(
     "--target",
     "target_keys",
     multiple=True,
@@ -257,28 +261,29 @@ _READING: dict[str, dict[str, Any]] = {
     "feature-type": {"metavar": "NAME", "help": "The kind of 10x feature, if not genes."},
     "sheet": {"metavar": "NAME", "help": "The worksheet of an .xlsx table."},
 }
-GENE_SYMBOLS = option(
+REFERENCE_NAMES = {name.replace("-", "_"): f"reference_{name}".replace("-", "_") for name in _READING}
+GENE_SYMBOLS = flag(
     "--gene-symbols", metavar="COLUMN", help="The column of symbols to name genes by, if the data names them by id."
 )
 REFERENCE_OPTIONS = section(
     "Reading the reference",
-    option("--batch", "batch_key", metavar="COLUMN", help="Its column of batches, such as donors."),
+    flag("--batch", "batch_key", metavar="COLUMN", help="Its column of batches, such as donors."),
     GENE_SYMBOLS,
     *(
-        option(f"--reference-{name}", **settings | {"help": f"As --{name}, but for the reference."})
+        flag(f"--reference-{name}", **settings | {"help": f"As --{name}, but for the reference."})
         for name, settings in _READING.items()
     ),
 )
-RESCALE = option(
+RESCALE = flag(
     "--rescale/--no-rescale",
     default=None,
     help="Always, or never, correct the counts for having been measured on another platform than the reference. By "
     "default they are corrected when they do not fit the reference.",
 )
-FORCE = option("--force", is_flag=True, help="Replace earlier outputs. Other files and inputs are never touched.")
-SEED = option(
+FORCE = flag("--force", is_flag=True, help="Replace earlier outputs. Other files and inputs are never touched.")
+SEED = flag(
     "--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="The same seed gives the same result."
 )
-ACCELERATOR = option(
+ACCELERATOR = flag(
     "--accelerator", type=click.Choice(["auto", "cpu", "gpu"]), default="auto", help="The kind of processor to use."
 )

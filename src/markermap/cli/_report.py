@@ -13,19 +13,19 @@ from markermap.report.pages import Design, Run, write_design
 _NOT_SETTINGS = ("data", "sections", "out", "force")
 
 
-def write_selection(path: Path, source: str, adata: AnnData, design: Design, options: Options) -> None:
+def write_selection(
+    path: Path, source: str, adata: AnnData, design: Design, options: Options, select: click.Command
+) -> None:
     """Report on a design, whose panel `adata` holds."""
-    from markermap.cli._select import select
-
     record = adata.uns["markermap"]
     in_force = {name: record[name] for name in ("n_markers", "alpha", "scale", "class_balance")}
     in_force |= dict.fromkeys(("test_size", "class_balance")) if options.labels_key is None else {}
-    write_design(path, describe_run(select, source, Options(**vars(options) | in_force)), design, record, adata)
+    write_design(path, describe_run(source, Options(**vars(options) | in_force), select), design, record, adata)
 
 
-def describe_run(command: click.Command, source: str, options: Options) -> Run:
+def describe_run(source: str, options: Options, command: click.Command | None = None) -> Run:
     """Return the warnings so far, and each flag in force. Files go by name alone, because the report is passed on."""
-    settings = {}
+    command, settings = command or click.get_current_context().command, {}
     if command.name == "annotate":
         # Most models are called model/model.pt, and only their folder's name tells them apart.
         named = options.data.resolve()

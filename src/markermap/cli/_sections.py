@@ -2,19 +2,18 @@
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 
 import pandas as pd
 from anndata import AnnData
 
 from markermap import io
-from markermap._messages import listing, warn
-from markermap.cli._console import about_the_reference, said_so_far, silenced
-from markermap.cli._headers import check_columns, check_header
-from markermap.cli._inputs import read_gene_list, read_query, read_reference
+from markermap._messages import known_as, listing, warn
+from markermap.cli._console import said_so_far, silenced
+from markermap.cli._inputs import check_header, load_reference, read_gene_list, read_query
 from markermap.cli._missing import find_in
-from markermap.cli._options import GeneList, Options
+from markermap.cli._options import REFERENCE_NAMES, GeneList, Options
 from markermap.data import find_genes, obs_column, readable_names
 
 # With any of these, a section's genes may not be those that its header shows.
@@ -32,9 +31,8 @@ class Inputs:
                 check_header(path, [options.section_key], options.layer)
         self.genes = read_gene_list(GeneList.of(options, "genes"), options.encoding) or None
         if of_reference is not None:
-            with about_the_reference():
-                check_columns(of_reference)
-                self.reference = read_reference(of_reference)
+            with _blaming("the reference"), known_as(**REFERENCE_NAMES):
+                self.reference = load_reference(of_reference)
             find_genes(self.genes, self.reference.var, "genes", None, where="in the reference")
         # These are about the reference, so the warnings among them belong in every section's report.
         self.notes = said_so_far()
@@ -43,15 +41,9 @@ class Inputs:
         with self.naming(options.sections[0]):
             self._first: AnnData | None = self._read(options.sections[0])
 
-    @contextmanager
-    def naming(self, path: Path) -> Iterator[None]:
+    def naming(self, path: Path) -> AbstractContextManager[None]:
         """Say which of several sections a mistake is in."""
-        try:
-            yield
-        except ValueError as error:
-            if len(self._options.sections) == 1:
-                raise
-            raise ValueError(f"In {str(path)!r}: {error}") from error
+        return _blaming(repr(str(path))) if len(self._options.sections) > 1 else nullcontext()
 
     def section(self, path: Path) -> AnnData:
         """Return the next section. The first was read ahead."""
@@ -81,6 +73,14 @@ class Inputs:
                 # The section's warnings come with its turn, so that they reach its own report.
                 warnings.simplefilter("ignore", UserWarning)
                 _check_overlap(var, self.reference.var)
+
+
+@contextmanager
+def _blaming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"In {place}: {error}") from error
 
 
 def _check_overlap(section: pd.DataFrame, reference: pd.DataFrame) -> None:

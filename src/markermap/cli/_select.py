@@ -20,10 +20,10 @@ from markermap.cli._options import (
     destination,
     existing,
     file_or_name,
+    flag,
     input_paths,
     label_options,
     list_options,
-    option,
     section,
 )
 from markermap.cli._outputs import Outputs
@@ -42,12 +42,12 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
     return tuple(choice.convert(name.strip(), parameter, ctx) for value in values for name in value.split(","))
 
 
-@click.command(cls=Command, short_help="Choose a panel from a single-cell reference.")
+@click.command("select", cls=Command, short_help="Choose a panel from a single-cell reference.")
 @click.argument("data", type=existing)
 @section(
     "Output",
-    option("--out", type=destination, required=True, metavar="DIR", help="The folder to write to."),
-    option(
+    flag("--out", type=destination, required=True, metavar="DIR", help="The folder to write to."),
+    flag(
         "--stability",
         is_flag=True,
         help="Choose the panel again from 20 resamples of the cells, and report how often each gene returns.",
@@ -57,7 +57,7 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
 @label_options(required=False)
 @section(
     "The panel",
-    option(
+    flag(
         "-k",
         "--n-markers",
         type=click.IntRange(1),
@@ -65,16 +65,16 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
         metavar="N",
         help="The number of genes, counting those in --include.",
     ),
-    option(
+    flag(
         "--add", type=click.IntRange(1), metavar="N", help="Instead of -k: how many genes to add to the included ones."
     ),
-    option(
+    flag(
         "--alpha",
         **_SHARE,
         help="What the panel is for: 0 is only to tell the types apart and estimate any --target, 1 is only to "
         "estimate the other genes, and values between do both. By default 0.5, or 1 without --labels and --target.",
     ),
-    option(
+    flag(
         "--batch",
         "batch_key",
         metavar="COLUMN",
@@ -83,14 +83,14 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
 )
 @section(
     "Cell types",
-    option(
+    flag(
         "--min-per-type",
         type=ForType(click.IntRange(0), alone=True),
         multiple=True,
         metavar="N|TYPE=N",
         help="At least N marker genes for every type, or with TYPE=N for that type. May be repeated.",
     ),
-    option(
+    flag(
         "--type-weight",
         "type_weights",
         type=ForType(Number(0)),
@@ -98,7 +98,7 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
         metavar="TYPE=X",
         help="Make a type count X times as much as the others when genes are chosen. May be repeated.",
     ),
-    option(
+    flag(
         "--class-balance",
         **_SHARE,
         help="How much rare types count: with 0 every cell counts the same, and with 1 every type does. By "
@@ -107,27 +107,27 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
 )
 @section(
     "Genes",
-    option(
+    flag(
         "--include",
         **_GENES,
         help="Genes that must be on the panel: a file that lists them, names with commas, or a section's folder or "
         "file, which stands for all the genes that it measured. May be repeated.",
     ),
     *list_options("include"),
-    option(
+    flag(
         "--exclude",
         **_GENES,
         help="Genes that must not be on the panel, given as for --include, or as the name of a true/false column in "
         "the data's table of genes (var).",
     ),
     *list_options("exclude"),
-    option(
+    flag(
         "--candidates",
         **_GENES,
         help="Choose only among these genes, such as a vendor's catalogue. They are given as for --exclude.",
     ),
     *list_options("candidates"),
-    option(
+    flag(
         "--exclude-family",
         "families",
         multiple=True,
@@ -135,7 +135,7 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
         metavar="NAMES",
         help=f"Gene families to leave out, apart from genes in --include: {', '.join(FAMILIES)}.",
     ),
-    option(
+    flag(
         "--prior",
         type=file_or_name,
         metavar="FILE|COLUMN",
@@ -143,7 +143,7 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
         "Give a table of genes and numbers, or the name of a numeric column in the data's table of genes (var).",
     ),
     GENE_SYMBOLS,
-    option(
+    flag(
         "--on-absent",
         type=click.Choice(["raise", "warn"]),
         default="raise",
@@ -152,19 +152,19 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
 )
 @section(
     "Limits on expression, in the units of the data",
-    option(
+    flag(
         "--min-detection",
         **_SHARE,
         help="Choose only genes that are detected in at least this share of the cells of some type.",
     ),
-    option("--max-expression", **_AMOUNT, help="Choose no gene whose mean is above this in any type."),
-    option(
+    flag("--max-expression", **_AMOUNT, help="Choose no gene whose mean is above this in any type."),
+    flag(
         "--budget",
         **_AMOUNT,
         help="The most that the means of all the panel's genes may add up to in any type. It guards against optical "
         "crowding.",
     ),
-    option(
+    flag(
         "--limit-included/--no-limit-included",
         default=True,
         help="With --no-limit-included, genes in --include need not meet --min-detection and --max-expression. "
@@ -174,7 +174,7 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
 @data_options()
 @section(
     "Training",
-    option(
+    flag(
         "--test-size",
         type=Number(0, 1, max_open=True),
         default=0.2,
@@ -183,16 +183,16 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
         "is not compared with other panels.",
     ),
     SEED,
-    option(
+    flag(
         "--scale",
         type=click.Choice(["auto", "counts", "log", "scaled"]),
         default="auto",
         help="Whether the matrix holds counts, log values or scaled values. By default this is worked out.",
     ),
-    option("--max-epochs", type=click.IntRange(1), metavar="N", help="The most passes over the cells in training."),
+    flag("--max-epochs", type=click.IntRange(1), metavar="N", help="The most passes over the cells in training."),
     ACCELERATOR,
 )
-def select(options: Options) -> None:
+def select_command(options: Options) -> None:
     """Choose a panel from the reference DATA: an .h5ad, .h5mu or Loom file, Zarr, 10x output, or a table.
 
     Writes panel.csv, xenium.csv (for the Xenium panel designer), substitutes.csv, model/ (for `markermap annotate`)
@@ -204,26 +204,24 @@ def select(options: Options) -> None:
     outputs = Outputs(options.out, _FILES, input_paths(options), options.force, [MISSING_GENES, _STABILITY])
 
     with stage("Reading the data"):
-        from markermap.cli._headers import check_columns
-        from markermap.cli._inputs import read_reference
+        from markermap.cli._inputs import load_reference
         from markermap.cli._missing import Missing
         from markermap.cli._wishes import read_wishes
 
-        check_columns(options)
-        adata, missing = read_reference(options), Missing()
+        adata, missing = load_reference(options), Missing()
         wishes = read_wishes(adata, options, missing)
 
     with stage("Loading PyTorch"):
         from markermap.cli._csv import write_csv
-        from markermap.cli._design import design_panel
+        from markermap.cli._design import choose_and_score
         from markermap.cli._report import write_selection
         from markermap.cli._summaries import describe_design
         from markermap.io import write_panel
 
-    design = design_panel(adata, wishes, options)
+    design = choose_and_score(adata, wishes, options)
     with stage("Writing the report"), outputs.staged() as draft:
         # The report lists the warnings so far, and those about the vendor's file do not belong in it.
-        write_selection(draft / "report.html", options.data.resolve().name, adata, design, options)
+        write_selection(draft / "report.html", options.data.resolve().name, adata, design, options, select_command)
         write_panel(design.markers, draft / "panel.csv")
         write_panel(design.markers, draft / "xenium.csv", format="xenium")
         write_csv(design.readable_substitutes(adata), draft / "substitutes.csv")
@@ -239,9 +237,9 @@ def _check(options: Options) -> None:
     check_data_options(options)
     if options.labels_key is None and not options.target_keys and options.alpha not in (None, 1):
         raise click.UsageError(f"--alpha {options.alpha:g} needs --labels or --target. Give one, or leave --alpha out.")
-    for flag, given in (("--min-per-type", options.min_per_type), ("--type-weight", options.type_weights)):
+    for name, given in (("--min-per-type", options.min_per_type), ("--type-weight", options.type_weights)):
         if given and options.labels_key is None:
-            raise click.UsageError(f"{flag} needs --labels, the name of the column of cell types.")
+            raise click.UsageError(f"{name} needs --labels, the name of the column of cell types.")
     if options.type_weights and options.alpha == 1:
         raise click.UsageError("--type-weight has no effect with --alpha 1, which ignores the labels. Lower --alpha.")
     if options.add is not None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import click
 
-from markermap._messages import watcher
+from markermap._messages import setting, watcher
 
 if TYPE_CHECKING:
     from rich.progress import Progress
@@ -19,11 +19,8 @@ _showing: list["Progress"] = []
 def stage(title: str) -> Iterator[None]:
     """Show `title` and the time so far, with the progress that the library reports meanwhile. Logs get nothing."""
     if not _is_terminal():
-        token = watcher.set(lambda *_: None)
-        try:
+        with setting(watcher, lambda *_: None):
             yield
-        finally:
-            watcher.reset(token)
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
@@ -41,14 +38,12 @@ def stage(title: str) -> Iterator[None]:
         task.description = title if is_over else f"{title}: {step[0].lower()}{step[1:]}"
         task.completed, task.total = done, None if is_over else total
 
-    token = watcher.set(show)
     _showing.append(line)
     try:
-        with line:
+        with line, setting(watcher, show):
             yield
     finally:
         _showing.pop()
-        watcher.reset(token)
 
 
 def print_above(text: str) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from markermap import io
-from markermap._messages import listing
+from markermap._messages import listing, option
 from markermap.cli._console import say, silenced
 from markermap.cli._inputs import add_listed_ids, read_gene_list, take_folders
 from markermap.cli._missing import Missing
@@ -18,7 +18,7 @@ from markermap.data import encode_labels, find_genes, match_genes
 
 
 @dataclass(frozen=True)
-class Wishes:
+class PanelArguments:
     """The model's arguments of these names, with genes spelled as in the data."""
 
     n_markers: int
@@ -35,7 +35,7 @@ class Wishes:
         return genes[is_barred & ~genes.isin(self.include)].tolist()
 
 
-def read_wishes(adata: AnnData, options: Options, missing: Missing) -> Wishes:
+def read_wishes(adata: AnnData, options: Options, missing: Missing) -> PanelArguments:
     """Find the genes to include, exclude, choose among and prefer. Names that the data lacks go to `missing`."""
     for name in ("include", "exclude", "candidates"):
         take_folders(options, name, adata.var)
@@ -60,7 +60,7 @@ def read_wishes(adata: AnnData, options: Options, missing: Missing) -> Wishes:
     if options.families:
         is_excluded |= _in_families(var, options.families, included)
     candidates = var.index[_named(adata, options, "candidates", missing)].tolist() if options.candidates else None
-    wishes = Wishes(
+    wishes = PanelArguments(
         n_markers,
         var.index[included].tolist(),
         var.index[is_excluded].tolist(),
@@ -129,7 +129,7 @@ def _read_prior(path: Path, encoding: str | None) -> dict[str, float]:
             # To the reader of labels, the genes are the cells and their numbers the labels.
             table = io.read_labels(path, io.read_genes(path, encoding=encoding), encoding=encoding)
     except ValueError as error:
-        raise error if "`encoding`" in str(error) else ValueError(advice) from None
+        raise error if option("encoding") in str(error) else ValueError(advice) from None
     numbers = table.apply(lambda column: pd.to_numeric(column.astype(str).str.replace(",", "."), errors="coerce"))
     numbers = numbers.loc[:, numbers.notna().any() & (numbers.notna() == table.notna()).all()]
     if numbers.shape[1] != 1:

@@ -14,7 +14,7 @@ _VARIABLE = "MARKERMAP_DATA_DIR"
 _TIMEOUT_SECONDS = 30
 
 
-class Source(NamedTuple):
+class RemoteFile(NamedTuple):
     """A file at `base_url + name`, or else at one of the `mirrors`, cached as `folder/name`."""
 
     folder: str
@@ -30,7 +30,7 @@ class Source(NamedTuple):
         return cache.expanduser().absolute() / self.folder / self.name
 
 
-def fetch(*sources: Source) -> None:
+def fetch(*sources: RemoteFile) -> None:
     """Make sure that the files are cached. If they all are, nothing is written and the network is not used."""
     missing = [source for source in sources if not source.path.exists()]
     for source in sources:
@@ -48,7 +48,7 @@ def fetch(*sources: Source) -> None:
             ) from error
 
 
-def _download(source: Source) -> None:
+def _download(source: RemoteFile) -> None:
     """Try each address in turn, and raise the first one's error if all fail."""
     errors = []
     for base_url in (source.base_url, *source.mirrors):
@@ -72,7 +72,7 @@ def _stream(url: str, target: str, _store: pooch.Pooch) -> None:
 
 
 @contextmanager
-def reading(source: Source) -> Iterator[Path]:
+def reading(source: RemoteFile) -> Iterator[Path]:
     """Yield a cached file's path, and name the file if reading fails: without a checksum, damage first shows here."""
     try:
         yield source.path
@@ -80,5 +80,5 @@ def reading(source: Source) -> Iterator[Path]:
         raise ValueError(f"Could not read {source.path}: {error!r}. {_replacement_advice(source)}") from error
 
 
-def _replacement_advice(source: Source) -> str:
+def _replacement_advice(source: RemoteFile) -> str:
     return f"Delete it to have it downloaded again, or replace it with {source.base_url}{source.name}"

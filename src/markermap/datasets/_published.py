@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.io import loadmat
 
 from markermap.datasets import _sources
-from markermap.datasets._cache import Source, fetch, reading
+from markermap.datasets._cache import RemoteFile, fetch, reading
 from markermap.pp import flag_by_detection, flag_general_genes
 
 _PAUL_TYPES = dict(
@@ -137,7 +137,7 @@ def mouse_brain(*, filter_genes: bool = True) -> AnnData:
     return adata[:, ~adata.var.pop("uninformative")].copy()
 
 
-def _read_matlab_labels(source: Source, variable: str) -> list[pd.Categorical]:
+def _read_matlab_labels(source: RemoteFile, variable: str) -> list[pd.Categorical]:
     return [pd.Categorical([cell.item() for cell in column]) for column in loadmat(source.path)[variable].T]
 
 

@@ -80,7 +80,7 @@ def read_expression(
     several paralogues, such as ``HBA1/2``, ``var["paralogues"]`` marks them.
     """
     if orientation not in (None, *get_args(Orientation)):
-        raise ValueError(f"`orientation` must be 'cells-by-genes' or 'genes-by-cells', not {orientation!r}.")
+        raise ValueError(f"{option('orientation')} must be 'cells-by-genes' or 'genes-by-cells', not {orientation!r}.")
     options = {"orientation": orientation, "genome": genome, "feature_type": feature_type, "table": table}
     if is_spatialdata(path):
         _check_options(options, "SpatialData", "the object")

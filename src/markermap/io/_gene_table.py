@@ -46,7 +46,7 @@ def read_gene_table(path: PathLike, *, sheet: str | None = None, encoding: str |
     """
     file = locate(path)
     if _panel_json.is_json(file, encoding):
-        entries = [(name, _as_id(id_), "") for name, id_ in _panel_json.read_targets(file, _genes.LIMIT, encoding)]
+        entries = [(name, _as_id(id_), "") for name, id_ in _panel_json.read_panel_json(file, _genes.LIMIT, encoding)]
     else:
         entries = _read_entries(Table(file, LIMIT, sheet=sheet, encoding=encoding))
     # BioMart gives each synonym a row.

@@ -9,7 +9,7 @@ from markermap._messages import listing, logger, option
 from markermap._text import GENE_ID_WORDS, SYMBOL_WORDS, TOTAL_WORDS, is_number, keyword, share
 from markermap.io._damage import report_damage
 from markermap.io._not_genes import check_lines, check_names
-from markermap.io._panel_json import is_json, read_targets
+from markermap.io._panel_json import is_json, read_panel_json
 from markermap.io._source import Limit, PathLike, locate
 from markermap.io._table import HEAD_ROWS, Row, Table
 
@@ -46,7 +46,7 @@ def read_genes(
     The genes in the file's order, without repeats.
     """
     if is_json(file := locate(path), encoding):
-        return list(dict.fromkeys(name for name, _ in read_targets(file, LIMIT, encoding)))
+        return list(dict.fromkeys(name for name, _ in read_panel_json(file, LIMIT, encoding)))
     table = Table(path, LIMIT, sheet=sheet, encoding=encoding, one_column=True)
     check_lines(table)
     rows = [row.cleaned() for row in table]

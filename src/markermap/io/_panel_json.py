@@ -19,7 +19,7 @@ def is_json(path: Path, encoding: str | None) -> bool:
         return _START.match(stream.read(4096)) is not None
 
 
-def read_targets(path: Path, limit: Limit, encoding: str | None) -> list[tuple[str, str]]:
+def read_panel_json(path: Path, limit: Limit, encoding: str | None) -> list[tuple[str, str]]:
     """Return the name and the id of each gene, without the controls."""
     check_size(path, limit)
     with open_text(path, encoding) as stream, parsing(path, "JSON"):

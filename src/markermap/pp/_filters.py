@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from markermap._messages import warn
+from markermap._messages import option, warn
 from markermap.data import (
     Block,
     Data,
@@ -110,7 +110,7 @@ def flag_by_detection(
     """
     for name, share in {"min_detection": min_detection, "common_detection": common_detection}.items():
         if not 0 <= share <= 1:
-            raise ValueError(f"`{name}` is a share of cells, so it must be from 0 to 1; got {share}.")
+            raise ValueError(f"{option(name)} is a share of cells, so it must be from 0 to 1; got {share}.")
     data, adata = writable(data, modality, copy)
     codes, classes = encode_labels(obs_column(data, adata, labels_key))
     if not classes:
@@ -129,7 +129,7 @@ def flag_by_detection(
     if values.scale == "scaled":
         raise ValueError(
             "The matrix holds negative values, so it does not show which genes were detected. "
-            "Pass the layer that holds counts as `layer`."
+            f"Pass the layer that holds counts as {option('layer')}."
         )
     shares = detected / np.bincount(codes[rows])[:, None]
     rare = shares.max(axis=0) < min_detection

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from markermap._messages import option
 from markermap.data import SCALES, Data, ValueSummary, get_matrix, iter_blocks, summarize_values, to_dense
 from markermap.pp._access import writable
 
@@ -135,7 +136,7 @@ def _apply(
     if summary.scale != "counts":
         raise ValueError(
             f"The recipe starts from counts, but the matrix holds {SCALES[summary.scale]}. "
-            "Pass the layer that holds counts as `layer`."
+            f"Pass the layer that holds counts as {option('layer')}."
         )
     recipe(values, train)
     if destination is None:

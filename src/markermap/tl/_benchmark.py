@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 
 from markermap import __version__
-from markermap._messages import listing, logger, progress
+from markermap._messages import listing, logger, option, progress
 from markermap.data import Data, as_frame, check_unique_genes, get_matrix, get_modality, read_dense
 from markermap.tl._checkpoint import Checkpoint, matrix_digest
-from markermap.tl._evaluate import CLASSIFIERS, SCORES, hold_out, predict, score
-from markermap.tl._inputs import check_classes, copy_rows, read_labels, resolve_seed, summarize_matrix, whole_number
+from markermap.tl._evaluate import CLASSIFIERS, SCORES, draw_test_cells, predict, score
+from markermap.tl._inputs import check_classes, copy_rows, label_column, resolve_seed, summarize_matrix, whole_number
 from markermap.tl._methods import Method, MethodLike, get_method, method_name
-from markermap.tl._task import Task, named_columns
+from markermap.tl._task import SelectionTask, named_columns
 
 _TEST_SHARE = 0.2
 # An eighth of the other 80% makes the split 70/10/20.
@@ -118,8 +118,8 @@ def benchmark(
     matrix, var = get_matrix(source, layer), as_frame(source.var)
     check_unique_genes(var.index)
     if max(sizes) > len(var):
-        raise ValueError(f"Cannot select {max(sizes)} markers from {len(var)} genes. Lower `n_markers`.")
-    labels = read_labels(adata, source, labels_key, unlabeled_category)
+        raise ValueError(f"Cannot select {max(sizes)} markers from {len(var)} genes. Lower {option('n_markers')}.")
+    labels = label_column(adata, source, labels_key, unlabeled_category)
     check_classes(labels, labels_key)
     specs = _read_methods(methods)
     selectors = {name: get_method(method, options, _defaults(options)) for name, (method, options) in specs.items()}
@@ -166,7 +166,7 @@ class _Split:
         cls, matrix: Any, var: pd.DataFrame, labels: pd.Categorical, labels_key: str, seed: int, repeat: int
     ) -> "_Split":
         rng = np.random.default_rng([seed, repeat])
-        is_test = hold_out(labels.codes, _TEST_SHARE, rng)
+        is_test = draw_test_cells(labels.codes, _TEST_SHARE, rng)
         if not is_test.any():
             raise ValueError(f"The classes of {labels_key!r} have too few cells to hold any out.")
         seen_matrix = copy_rows(matrix, ~is_test)
@@ -189,7 +189,7 @@ class _Split:
             obs[labels_key] = labels.remove_unused_categories()
         start, genes, error = time.perf_counter(), [], None
         try:
-            panel = selector.run(Task(self.seen_matrix, obs, self.var, labels_key, run.n_markers, self.seed))
+            panel = selector.run(SelectionTask(self.seen_matrix, obs, self.var, labels_key, run.n_markers, self.seed))
             genes = self.var.index[panel.positions].tolist()
         except Exception as cause:  # noqa: BLE001 - whatever one method does, the others go on.
             error = f"{type(cause).__name__}: {cause}"
@@ -213,7 +213,7 @@ class _Split:
 def _distinct(values: Any, name: str) -> list[Any]:
     distinct = list(dict.fromkeys(values)) if isinstance(values, Iterable) and not isinstance(values, str) else [values]
     if not distinct:
-        raise ValueError(f"`{name}` is empty. Give at least one value.")
+        raise ValueError(f"{option(name)} is empty. Give at least one value.")
     return distinct
 
 

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from markermap._messages import listing
 from markermap.data import Data, as_frame, check_unique_genes, find_genes, gene_list, get_modality
 from markermap.tl._evaluate import check_share, given_cells
-from markermap.tl._inputs import check_classes, read_labels, resolve_seed
+from markermap.tl._inputs import check_classes, label_column, resolve_seed
 from markermap.tl.comparison import Labelled, Rules, compare, hold_out
 
 
@@ -94,7 +94,7 @@ def compare_panels(
     if baselines and (taken := [name for name in ("Wilcoxon", "Random") if name in panels]):
         raise ValueError(f"`baselines` adds a panel named {taken[0]!r}. Give yours another name.")
     source, seed = get_modality(adata, modality), resolve_seed(seed, 0)
-    var, labels = as_frame(source.var), read_labels(adata, source, labels_key, unlabeled_category)
+    var, labels = as_frame(source.var), label_column(adata, source, labels_key, unlabeled_category)
     check_classes(labels, labels_key)
     check_unique_genes(var.index)
     found, n_absent = {}, {}

@@ -12,7 +12,7 @@ from sklearn.ensemble import RandomForestClassifier
 from sklearn.neighbors import KNeighborsClassifier
 
 from markermap import metrics
-from markermap._messages import listing
+from markermap._messages import listing, option
 from markermap.data import (
     Data,
     GeneMatch,
@@ -27,7 +27,7 @@ from markermap.data import (
     stratified_split,
     summarize_values,
 )
-from markermap.tl._inputs import check_classes, read_labels, resolve_seed, standardize
+from markermap.tl._inputs import check_classes, label_column, resolve_seed, standardize
 
 CLASSIFIERS = ("knn", "forest")
 SCORES = (metrics.accuracy, metrics.macro_f1, metrics.weighted_f1, metrics.average_misclassification)
@@ -85,16 +85,18 @@ def classify(
     """
     source, seed = get_modality(adata, modality), resolve_seed(seed, 0)
     matrix, var = get_matrix(source, layer), as_frame(source.var)
-    labels = read_labels(adata, source, labels_key, unlabeled_category)
+    labels = label_column(adata, source, labels_key, unlabeled_category)
     check_classes(labels, labels_key)
     check_unique_genes(var.index)
     names = gene_list(genes, var.index)
     match = GeneMatch(names, find_genes(names, var, "genes", "warn", aligned=True), {})
     if len(match.found) == 0:
-        raise ValueError(f"`genes` names no gene of the data, whose names look like {listing(var.index[:3])}.")
+        raise ValueError(
+            f"{option('genes')} names no gene of the data, whose names look like {listing(var.index[:3])}."
+        )
 
     if isinstance(test, Real):
-        is_test = hold_out(labels.codes, float(test), np.random.default_rng(seed))
+        is_test = draw_test_cells(labels.codes, float(test), np.random.default_rng(seed))
     else:
         is_test = given_cells(adata, source, test) & labels.notna()
     is_train = ~is_test & labels.notna()
@@ -161,7 +163,7 @@ def evaluate(
     return table
 
 
-def hold_out(codes: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
+def draw_test_cells(codes: np.ndarray, share: float, rng: np.random.Generator) -> np.ndarray:
     """Return a mask of test cells: `share` of each class, and no cell without a label."""
     is_test = np.zeros(len(codes), dtype=bool)
     is_test[stratified_split(codes.astype(np.int64), 1 - check_share(share), 0, rng).test] = True

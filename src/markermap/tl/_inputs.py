@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from markermap._messages import option
 from markermap.data import (
     Block,
     Data,
@@ -23,7 +24,7 @@ from markermap.data import (
 def whole_number(value: Any, name: str, least: int = 1) -> int:
     """Refuse anything but an integer of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"`{name}` must be a whole number of at least {least}, not {value!r}.")
+        raise ValueError(f"{option(name)} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
@@ -32,11 +33,11 @@ def resolve_seed(seed: int | None, fallback: int) -> int:
     if seed is None and "scvi" in sys.modules:  # Nobody can have set its seed without importing it.
         seed = sys.modules["scvi"].settings.seed
     if seed is not None and whole_number(seed, "seed", 0) >= 2**32:
-        raise ValueError(f"`seed` must be below 2**32, not {seed}.")
+        raise ValueError(f"{option('seed')} must be below 2**32, not {seed}.")
     return int(fallback if seed is None else seed)
 
 
-def read_labels(data: Data, adata: AnnData, labels_key: str, unlabeled_category: Any = None) -> pd.Categorical:
+def label_column(data: Data, adata: AnnData, labels_key: str, unlabeled_category: Any = None) -> pd.Categorical:
     """Return each cell's label, missing where it has none."""
     labels = encode_labels(obs_column(data, adata, labels_key), unlabeled_category)
     return pd.Categorical.from_codes(labels.codes, labels.classes)
@@ -46,7 +47,7 @@ def check_classes(labels: pd.Categorical, labels_key: str) -> None:
     """Refuse labels that leave nothing to tell apart."""
     if len(labels.categories) < 2:
         found = f"only one class, {labels.categories[0]!r}" if len(labels.categories) else "no labels"
-        raise ValueError(f"Column {labels_key!r} has {found}. Pass a `labels_key` with at least two classes.")
+        raise ValueError(f"Column {labels_key!r} has {found}. Pass a {option('labels_key')} with at least two classes.")
 
 
 def summarize_matrix(matrix: Any, genes: pd.Index) -> ValueSummary:

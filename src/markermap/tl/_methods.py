@@ -9,8 +9,9 @@ from importlib import import_module
 from typing import Any, TypeAlias
 
 from markermap._messages import listing
-from markermap.tl._task import Panel, Task
-from markermap.tl.baselines import _classical, _custom
+from markermap.tl._task import Panel, SelectionTask
+from markermap.tl.baselines._classical import classical_options, run_classical
+from markermap.tl.baselines._custom import run_custom
 
 MethodLike: TypeAlias = str | Callable[..., Any]
 
@@ -29,7 +30,7 @@ class Method:
     """A method with its options bound."""
 
     name: str
-    run: Callable[[Task], Panel]
+    run: Callable[[SelectionTask], Panel]
     reads_labels: bool
     needs_labels: bool
 
@@ -50,20 +51,20 @@ def get_method(method: MethodLike, options: Mapping[str, Any], defaults: Mapping
             _check_options(name, options, list(parameters)[2:])
         labels = parameters.get("labels_key")
         needs_labels = labels is not None and labels.default is labels.empty
-        return Method(name, partial(_custom.run, method, options), True, needs_labels)
+        return Method(name, partial(run_custom, method, options), True, needs_labels)
 
     if isinstance(method, str) and method in _NEURAL:
-        from markermap.tl.baselines import _neural
+        from markermap.tl.baselines._neural import neural_options, run_neural
 
         class_name, fixed = _NEURAL[method]
-        known = [option for option in _neural.option_names(class_name) if option not in fixed]
-        run = partial(_neural.run, class_name)
+        known = [option for option in neural_options(class_name) if option not in fixed]
+        run = partial(run_neural, class_name)
         reads_labels, needs_labels = options.get("alpha") != 1, False
     elif isinstance(method, str) and method in (*_SUPERVISED, *_UNSUPERVISED):
-        select = import_module(f"markermap.tl.baselines._{method}").select
-        known, fixed = _classical.option_names(select), {}
+        select = getattr(import_module(f"markermap.tl.baselines._{method}"), f"select_{method}")
+        known, fixed = classical_options(select), {}
         reads_labels = needs_labels = method in _SUPERVISED
-        run = partial(_classical.run, select, needs_labels)
+        run = partial(run_classical, select, needs_labels)
     else:
         raise ValueError(
             f"There is no method {method!r}. Use one of {listing([*_NEURAL, *_SUPERVISED, *_UNSUPERVISED])}, "

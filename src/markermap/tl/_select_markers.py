@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from markermap._messages import logger
+from markermap._messages import logger, option
 from markermap.data import Data, as_frame, check_unique_genes, get_matrix, get_modality, write_panel
-from markermap.tl._inputs import check_classes, read_labels, resolve_seed, whole_number
+from markermap.tl._inputs import check_classes, label_column, resolve_seed, whole_number
 from markermap.tl._methods import MethodLike, get_method
-from markermap.tl._task import Task, named_columns
+from markermap.tl._task import SelectionTask, named_columns
 
 
 def select_markers(
@@ -124,21 +124,21 @@ def select_markers(
     matrix, var = get_matrix(source, layer), as_frame(source.var)
     check_unique_genes(var.index)
     if n_markers > len(var):
-        raise ValueError(f"Cannot select {n_markers} markers from {len(var)} genes. Lower `n_markers`.")
+        raise ValueError(f"Cannot select {n_markers} markers from {len(var)} genes. Lower {option('n_markers')}.")
     if source.n_obs < 2:
         raise ValueError(f"Selection needs at least two cells, but the data has {source.n_obs}.")
 
     selector = get_method(method, options)
     obs = named_columns(adata, source, options)
     if labels_key is not None:
-        obs[labels_key] = labels = read_labels(adata, source, labels_key, unlabeled_category)
+        obs[labels_key] = labels = label_column(adata, source, labels_key, unlabeled_category)
         if selector.needs_labels:
             check_classes(labels, labels_key)
     elif selector.needs_labels:
-        raise ValueError(f"Method {selector.name!r} needs labels. Pass a column of `obs` as `labels_key`.")
+        raise ValueError(f"Method {selector.name!r} needs labels. Pass a column of `obs` as {option('labels_key')}.")
     elif unlabeled_category is not None:
-        raise ValueError("`unlabeled_category` needs a `labels_key`.")
-    panel = selector.run(Task(matrix, obs, var, labels_key, n_markers, seed))
+        raise ValueError(f"{option('unlabeled_category')} needs a {option('labels_key')}.")
+    panel = selector.run(SelectionTask(matrix, obs, var, labels_key, n_markers, seed))
 
     settings = {name: value for name, value in options.items() if _is_storable(value)} | dict(panel.settings)
     settings |= {"method": selector.name, "labels_key": labels_key, "layer": layer, "seed": seed}

@@ -13,7 +13,7 @@ from markermap.data import Data, obs_column
 
 
 @dataclass(frozen=True)
-class Task:
+class SelectionTask:
     """One selection. `matrix` may be the user's own, in any format, so nothing writes to it."""
 
     matrix: Any

@@ -1,7 +1,7 @@
 """What the methods without a model share: usable genes, included and excluded ones, and the input's scale.
 
-Each such method is a function `select(candidates, n_markers, *, own_options)`, which returns `n_markers` distinct
-columns of `candidates.values` in rank order, and their scores.
+Each such method is a function `select_<name>(candidates, n_markers, *, own_options)`, which returns `n_markers`
+distinct columns of `candidates.values` in rank order, and their scores.
 """
 
 import inspect
@@ -11,9 +11,8 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import sparse
 
-from markermap._messages import listing
+from markermap._messages import listing, option
 from markermap.data import (
     SCALES,
     Block,
@@ -22,11 +21,12 @@ from markermap.data import (
     find_candidates,
     find_genes,
     iter_blocks,
+    log_at_depth,
     summarize_values,
     to_dense,
 )
 from markermap.tl._inputs import copy_rows
-from markermap.tl._task import Panel, Task
+from markermap.tl._task import Panel, SelectionTask
 
 Ranking: TypeAlias = tuple[np.ndarray, np.ndarray]
 
@@ -37,7 +37,7 @@ _SHARED_OPTIONS = {"include": None, "exclude": None, "candidates": None, "on_abs
 class Candidates:
     """The genes that a method may choose from, in the cells that it can use."""
 
-    task: Task
+    task: SelectionTask
     is_used: np.ndarray
     genes: np.ndarray
     scale: Scale
@@ -46,14 +46,7 @@ class Candidates:
     def values(self) -> Block:
         """A private copy of the values, with counts normalised and log-transformed."""
         values = copy_rows(self.task.matrix, self.is_used)
-        if self.scale == "counts":
-            totals = np.asarray(values.sum(axis=1, dtype=np.float64)).ravel()
-            factors = np.median(totals[totals > 0]) / np.where(totals > 0, totals, 1)
-            if isinstance(values, np.ndarray):
-                np.log1p(np.multiply(values, factors[:, None], out=values), out=values)
-            else:
-                values = (sparse.diags(factors) @ values).astype(np.float32).log1p()
-        return values[:, self.genes]
+        return (log_at_depth(values) if self.scale == "counts" else values)[:, self.genes]
 
     @property
     def codes(self) -> np.ndarray:
@@ -67,33 +60,39 @@ def highest(scores: np.ndarray, n_markers: int) -> Ranking:
     return order, scores[order]
 
 
-def option_names(select: Callable[..., Ranking]) -> list[str]:
+def classical_options(select: Callable[..., Ranking]) -> list[str]:
     """Return the options that a method takes."""
     return [*_SHARED_OPTIONS, *list(inspect.signature(select).parameters)[2:]]
 
 
-def run(select: Callable[..., Ranking], supervised: bool, options: Mapping[str, Any], task: Task) -> Panel:
+def run_classical(
+    select: Callable[..., Ranking], supervised: bool, options: Mapping[str, Any], task: SelectionTask
+) -> Panel:
     """Put the included genes first, and let `select` fill the panel."""
     own = dict(options)
     include, exclude, candidates, on_absent, scale = (
         own.pop(name, default) for name, default in _SHARED_OPTIONS.items()
     )
     if on_absent not in ("raise", "warn"):
-        raise ValueError(f"`on_absent` must be 'raise' or 'warn', not {on_absent!r}.")
+        raise ValueError(f"{option('on_absent')} must be 'raise' or 'warn', not {on_absent!r}.")
     if scale not in ("auto", *SCALES):
-        raise ValueError(f"`scale` must be one of {listing(['auto', *SCALES])}, not {scale!r}.")
+        raise ValueError(f"{option('scale')} must be one of {listing(['auto', *SCALES])}, not {scale!r}.")
     included = find_genes(include, task.var, "include", on_absent, columns=True)
     excluded = find_genes(exclude, task.var, "exclude", on_absent, columns=True)
     names, n_free = task.var.index, task.n_markers - len(included)
     if len(both := np.intersect1d(included, excluded)):
-        raise ValueError(f"These genes are in both `include` and `exclude`: {listing(names[both])}.")
+        raise ValueError(
+            f"These genes are in both {option('include')} and {option('exclude')}: {listing(names[both])}."
+        )
     if n_free < 0:
-        raise ValueError(f"`include` has {len(included)} genes, which count towards `n_markers={task.n_markers}`.")
+        raise ValueError(
+            f"{option('include')} has {len(included)} genes, which count towards {option('n_markers', task.n_markers)}."
+        )
 
     is_used = task.obs[task.labels_key].notna().to_numpy() if supervised else np.ones(len(task.obs), dtype=bool)
     summary, varies = _survey(task, is_used)
     if scale == "counts" and summary.low < 0:
-        raise ValueError("The matrix has negative values, so it cannot hold counts. Leave `scale` out.")
+        raise ValueError(f"The matrix has negative values, so it cannot hold counts. Leave {option('scale')} out.")
     scale = summary.scale if scale == "auto" else scale
     genes = np.setdiff1d(np.flatnonzero(varies), np.concatenate([included, excluded]))
     genes = genes[find_candidates(candidates, task.var)[genes]]
@@ -101,7 +100,7 @@ def run(select: Callable[..., Ranking], supervised: bool, options: Mapping[str, 
         limited = bool(len(excluded)) or candidates is not None
         raise ValueError(
             f"Cannot select {task.n_markers} markers: only {len(genes) + len(included)} of the {len(names)} genes are "
-            f"usable, and the rest are {'excluded or ' * limited}constant. Lower `n_markers`."
+            f"usable, and the rest are {'excluded or ' * limited}constant. Lower {option('n_markers')}."
         )
 
     positions, scores = included, np.full(len(included), np.nan)
@@ -113,7 +112,7 @@ def run(select: Callable[..., Ranking], supervised: bool, options: Mapping[str, 
     return Panel(positions, scores, {**settings, "scale": scale})
 
 
-def _survey(task: Task, is_used: np.ndarray) -> tuple[ValueSummary, np.ndarray]:
+def _survey(task: SelectionTask, is_used: np.ndarray) -> tuple[ValueSummary, np.ndarray]:
     """Summarise the matrix, and tell which genes vary among the used cells."""
     summary, low, high = ValueSummary(), np.full(len(task.var), np.inf), np.full(len(task.var), -np.inf)
     for start, block in iter_blocks(task.matrix):

@@ -10,10 +10,10 @@ import pandas as pd
 from markermap._messages import listing
 from markermap.data import gene_list
 from markermap.tl._inputs import copy_rows, summarize_matrix
-from markermap.tl._task import Panel, Task
+from markermap.tl._task import Panel, SelectionTask
 
 
-def run(function: Callable[..., Any], options: Mapping[str, Any], task: Task) -> Panel:
+def run_custom(function: Callable[..., Any], options: Mapping[str, Any], task: SelectionTask) -> Panel:
     """Call `function` on a copy of the data, and take the best genes of its answer."""
     summarize_matrix(task.matrix, task.var.index)
     adata = task.to_anndata(copy_rows(task.matrix, np.ones(len(task.obs), dtype=bool)))

@@ -4,12 +4,12 @@ import numpy as np
 import scanpy as sc
 from anndata import AnnData
 
-from markermap._messages import warn
+from markermap._messages import option, warn
 from markermap.data import summarize_values, to_dense
 from markermap.tl.baselines._classical import Candidates, Ranking, highest
 
 
-def select(candidates: Candidates, n_markers: int) -> Ranking:
+def select_hvg(candidates: Candidates, n_markers: int) -> Ranking:
     """Rank genes by normalised dispersion, or by variance if the values are scaled beyond recovery."""
     values = _unscale(candidates) if candidates.scale == "scaled" else candidates.values
     if values is None:
@@ -17,7 +17,7 @@ def select(candidates: Candidates, n_markers: int) -> Ranking:
         if len(variances) > 1 and abs(np.median(variances) - 1) < 0.25 and variances.max() < 2:
             warn(
                 "The genes are scaled to about the same variance, so 'hvg' can hardly tell them apart. "
-                "Pass counts or log-transformed values as `layer`."
+                f"Pass counts or log-transformed values as {option('layer')}."
             )
         return highest(variances, n_markers)
     with np.errstate(all="ignore"):

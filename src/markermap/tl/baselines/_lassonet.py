@@ -19,7 +19,7 @@ except ImportError as error:
 _BATCH_SIZE = 512
 
 
-def select(
+def select_lassonet(
     candidates: Candidates,
     n_markers: int,
     *,

@@ -10,21 +10,21 @@ import torch
 
 from markermap import model as models
 from markermap.data import read_panel
-from markermap.tl._task import Panel, Task
+from markermap.tl._task import Panel, SelectionTask
 from markermap.train import fixed_seed
 
 _KEY = "markermap"
 _SET_BY_CALLER = {"self", "adata", "registry", "n_markers", "labels_key", "layer", "unlabeled_category", "key_added"}
 
 
-def option_names(class_name: str) -> list[str]:
+def neural_options(class_name: str) -> list[str]:
     """Return the options of a model, its set-up, its training and the trainers that this passes the rest to."""
     cls = getattr(models, class_name)
     names = _arguments(cls) + _named(cls.setup_anndata, cls.train, scvi.train.Trainer, lightning.pytorch.Trainer)
     return list(dict.fromkeys(names))
 
 
-def run(class_name: str, options: Mapping[str, Any], task: Task) -> Panel:
+def run_neural(class_name: str, options: Mapping[str, Any], task: SelectionTask) -> Panel:
     """Train a model and read its panel off the stand-in, which shares the matrix."""
     cls, training = getattr(models, class_name), dict(options)
     setup = {name: training.pop(name) for name in _named(cls.setup_anndata) if name in training}

@@ -10,7 +10,7 @@ from markermap.tl.baselines._classical import Candidates, Ranking
 _VALUES_PER_STEP = 4_000_000
 
 
-def select(candidates: Candidates, n_markers: int) -> Ranking:
+def select_rankcorr(candidates: Candidates, n_markers: int) -> Ranking:
     """Rank genes by the sparsity `s` at which some class first keeps them, scored by their best correlation.
 
     A class keeps the genes that survive soft thresholding, with the threshold lowered until the result's l1 norm

@@ -10,7 +10,7 @@ from anndata import AnnData
 from markermap.tl.baselines._classical import Candidates, Ranking
 
 
-def select(candidates: Candidates, n_markers: int) -> Ranking:
+def select_wilcoxon(candidates: Candidates, n_markers: int) -> Ranking:
     """Take each class's next best gene in turn, largest class first, scored by its z statistic."""
     codes = candidates.codes
     sizes = np.bincount(codes)
