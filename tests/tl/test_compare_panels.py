@@ -72,3 +72,15 @@ def test_a_seed_gives_one_result_and_scaled_values_have_no_assay(cells):
 def test_mistakes_are_named(cells, panels, options, message):
     with pytest.raises(ValueError, match=message):
         mm.tl.compare_panels(cells, panels, labels_key="type", **options)
+
+
+def test_the_assay_is_set_against_the_same_classifier_without_it(cells, monkeypatch):
+    table = mm.tl.compare_panels(cells, PANELS, labels_key="type")
+    assert table.loc["bright", "unstressed_balanced_accuracy"] == 1
+    assert table.loc["bright", "assay_loss"] == pytest.approx(1 - table.loc["bright", "assay_balanced_accuracy"])
+    assert table.loc["bright", "assay_loss"] > 0
+    # The forest gains from depth with these genes, and the linear classifier does not.
+    monkeypatch.setattr("markermap.assay.Assay.draw", lambda self, counts, rng: counts)
+    table = mm.tl.compare_panels(cells, PANELS, labels_key="type")
+    assert table.loc["noise", "balanced_accuracy"] > table.loc["noise", "assay_balanced_accuracy"] + 0.1
+    assert table["assay_loss"].tolist() == [0, 0, 0]

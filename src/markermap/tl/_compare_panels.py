@@ -67,7 +67,9 @@ def compare_panels(
     `accuracy`, `balanced_accuracy`
         The share of cells that were labelled correctly, and the mean of that share over types.
     `assay_accuracy`, `assay_balanced_accuracy`
-        The same under the simulated assay; NaN for scaled values.
+        The same under the simulated assay; NaN for scaled values. They are a linear classifier's, not the forest's.
+    `unstressed_accuracy`, `unstressed_balanced_accuracy`, `assay_loss`
+        That classifier's scores on the cells as sequenced, and the balanced accuracy that the assay takes from it.
     `parent_accuracy`
         With `parent_key`, the share of cells that were given a type under their true parent, as sequenced.
     `difference`
@@ -79,9 +81,9 @@ def compare_panels(
     `shared_with_<name>`
         How many genes it shares with each panel.
 
-    With `by_type`, it is indexed by `panel` and `type`, and has the type's `n_cells` held out, its `accuracy` and
-    `assay_accuracy` with their intervals, the `load` in it, and with `parent_key` its `parent`
-    and `parent_accuracy`.
+    With `by_type`, it is indexed by `panel` and `type`, and has the type's `n_cells` held out, its `accuracy`,
+    `unstressed_accuracy` and `assay_accuracy` with their intervals, the `load` in it, and with `parent_key` its
+    `parent` and `parent_accuracy`.
 
     Examples
     --------

@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from markermap._messages import progress
 from markermap.assay import Assay
-from markermap.data import Block, ClassMoments, sample_by_class, to_dense
+from markermap.data import Block, ClassMoments, cell_totals, sample_by_class, to_dense, to_depth, typical_total
 
 _MOST_TRAINING_CELLS = 4000
 # Which probes die is a matter of chance, so many runs are averaged: as many as this number of values allows.
@@ -22,10 +23,11 @@ def right_in_assay(
     panels: Mapping[str, np.ndarray],
     is_logged: bool,
     rng: np.random.Generator,
-) -> dict[str, np.ndarray]:
-    """Return, for each panel of columns, the share of runs in which each test cell is labelled correctly.
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return how often each test cell is labelled correctly from each panel of columns: as it is, and in the runs.
 
-    All panels are read in the same runs, so a gene that two of them share has the same luck in both.
+    One classifier reads both, so they differ by the assay alone. All panels are read in the same runs, so a gene that
+    two of them share has the same luck in both.
     """
     kept = sample_by_class(train_codes, max(_MOST_TRAINING_CELLS, train_codes.max() + 1), rng)
     train, train_codes, columns = train[kept], train_codes[kept], np.unique(np.concatenate(list(panels.values())))
@@ -33,16 +35,17 @@ def right_in_assay(
     if is_logged:
         amounts = np.expm1(amounts)
     else:
-        totals = np.maximum(np.concatenate([np.ravel(block.sum(axis=1)) for block in (train, test)]), 1)
-        amounts *= (np.median(totals[: len(kept)]) / totals)[:, None]
-    n_runs = int(np.clip(_VALUES // amounts.size, _FEWEST_RUNS, _MOST_RUNS))
-    right = {name: np.zeros(len(test_codes)) for name in panels}
-    for _ in progress(range(n_runs), "Simulating assays"):
-        logs = np.log1p(Assay().draw(amounts, rng))
-        for name, panel in panels.items():
-            x = logs[:, np.searchsorted(columns, panel)]
-            right[name] += _discriminate(x[: len(kept)], train_codes, x[len(kept) :]) == test_codes
-    return {name: count / n_runs for name, count in right.items()}
+        totals = np.concatenate([cell_totals(block) for block in (train, test)])
+        amounts = to_dense(to_depth(amounts, typical_total(totals[: len(kept)]), totals=totals))
+
+    def right(counts: np.ndarray) -> pd.DataFrame:
+        logs = {name: np.log1p(counts[:, np.searchsorted(columns, panel)]) for name, panel in panels.items()}
+        called = {name: _discriminate(x[: len(kept)], train_codes, x[len(kept) :]) for name, x in logs.items()}
+        return pd.DataFrame(called).eq(test_codes, axis=0).astype(float)
+
+    runs = range(int(np.clip(_VALUES // amounts.size, _FEWEST_RUNS, _MOST_RUNS)))
+    stressed = [right(Assay().draw(amounts, rng)) for _ in progress(runs, "Simulating assays")]
+    return right(amounts), pd.concat(stressed).groupby(level=0).mean()
 
 
 def _discriminate(train: np.ndarray, codes: np.ndarray, test: np.ndarray) -> np.ndarray:

@@ -120,14 +120,15 @@ def compare(
     }
     positions = {name: cells.genes.get_indexer(genes) for name, genes in panels.items()}
     loads = {name: totals.mean[:, genes].sum(axis=1) for name, genes in positions.items()}
-    stated, assay = (baselines or Rules()).scale, None
-    scale = summarize_values(blocks[0]).scale if stated == "auto" else stated
-    if scale != "scaled":
-        right = right_in_assay(blocks[0], codes[seen], blocks[1], codes[test], positions, scale == "log", rng)
-        assay = pd.DataFrame(right, held_out.obs_names)
-    return Comparison(
-        predictions, held_out, len(seen), pd.DataFrame(loads, classes), assay, list(added), twins, cells.parents
+    comparison = Comparison(
+        predictions, held_out, len(seen), pd.DataFrame(loads, classes), list(added), twins, cells.parents
     )
+    stated = (baselines or Rules()).scale
+    if (scale := summarize_values(blocks[0]).scale if stated == "auto" else stated) == "scaled":
+        return comparison
+    right = right_in_assay(blocks[0], codes[seen], blocks[1], codes[test], positions, scale == "log", rng)
+    unstressed, assay = (each.set_axis(held_out.obs_names) for each in right)
+    return replace(comparison, unstressed=unstressed, assay=assay)
 
 
 def compare_model(

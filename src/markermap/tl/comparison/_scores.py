@@ -19,8 +19,8 @@ class Comparison:
 
     `predictions` holds each panel's table from `tl.classify`, the user's first, and `loads` its summed mean expression
     in each type. `assay`, if the values allow one, holds the share of simulated assays in which each cell was labelled
-    correctly. `baselines` names the panels that were added, and `twins` those left out for being the first one again.
-    `parents` gives each type's parent.
+    correctly, and `unstressed` the same classifier's result on the cells as they are. `baselines` names the panels that
+    were added, and `twins` those left out for being the first one again. `parents` gives each type's parent.
     `own` holds the labels that a model gave the cells itself, if the first panel is a model's.
     """
 
@@ -28,11 +28,12 @@ class Comparison:
     test: AnnData
     n_train: int
     loads: pd.DataFrame
-    assay: pd.DataFrame | None = None
     baselines: list[str] = field(default_factory=list)
     twins: list[str] = field(default_factory=list)
     parents: dict[Any, Any] | None = None
     own: np.ndarray | None = None
+    assay: pd.DataFrame | None = None
+    unstressed: pd.DataFrame | None = None
 
     @property
     def panels(self) -> dict[str, list[str]]:
@@ -85,6 +86,7 @@ class Comparison:
         for prefix, right in self._conditions.items():
             columns |= _with_interval(f"{prefix}accuracy", right.mean(), *_wilson(right.mean(), n_cells))
             columns |= _with_interval(f"{prefix}balanced_accuracy", *self._balanced(right))
+        columns["assay_loss"] = columns["unstressed_balanced_accuracy"] - columns["assay_balanced_accuracy"]
         if self.parents is not None:
             shares = self.right_parent.mean()
             columns |= _with_interval("parent_accuracy", shares, *_wilson(shares, n_cells))
@@ -124,7 +126,8 @@ class Comparison:
 
     @property
     def _conditions(self) -> dict[str, pd.DataFrame]:
-        return {"": self.right, "assay_": self.right * np.nan if self.assay is None else self.assay}
+        tables = {"": self.right, "unstressed_": self.unstressed, "assay_": self.assay}
+        return {prefix: self.right * np.nan if right is None else right for prefix, right in tables.items()}
 
     def _balanced(self, right: pd.DataFrame) -> tuple[pd.Series, pd.Series, pd.Series]:
         """Return the mean over types of the share that is right, and its bounds."""
