@@ -8,10 +8,9 @@ from scvi import REGISTRY_KEYS
 from scvi.model.base import BaseModelClass
 
 from markermap.data import Tree, get_matrix, get_modality, obs_column
-from markermap.design import Reference, Registered, Settings, read_reference
+from markermap.design import Hierarchy, Reference, Registered, Settings, read_reference
 from markermap.fit import Fit
 from markermap.model._fields import PARENT_KEY, TARGETS_KEY, codes_among, read_targets
-from markermap.model._hierarchy import place_cells
 from markermap.module import MarkerVAE
 
 
@@ -65,9 +64,10 @@ class PanelModel(BaseModelClass):
         classes, batch_names = self._categories(REGISTRY_KEYS.LABELS_KEY), self._categories(REGISTRY_KEYS.BATCH_KEY)
         hierarchy = None
         if state := self._state(PARENT_KEY):
-            labels, hierarchy = place_cells(
-                Tree(classes, self._categories(PARENT_KEY), state["parent_of"]), labels, parents
-            )
+            tree = Tree(classes, self._categories(PARENT_KEY), state["parent_of"])
+            # Each code is filled in where the other implies it.
+            labels, parent_of = tree.fill(labels, parents), np.array(tree.parent_of, np.int64)
+            hierarchy = Hierarchy(tree.parents, parent_of, np.where(labels >= 0, parent_of[labels], parents))
         targets = read_targets(self.adata, adata, self._target_columns())
         matrix = get_matrix(adata, self.get_setup_arg("layer"))
         return Registered(matrix, genes, labels, batches, classes, batch_names, hierarchy, targets)

@@ -1,11 +1,18 @@
-"""The model that users hold: build it and train it."""
+"""The model that users hold: set it up, build it and train it.
 
+What a trained model does is in four mixins: `_annotation.py` (`annotate`), `_querying.py` (`predict`, `impute` and
+their kin), `_explain.py` (`get_markers` and the like) and `_saving.py` (`save`, `load` and the `view_` methods).
+"""
+
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 import torch
+from anndata import AnnData
+from mudata import MuData
 from scvi import REGISTRY_KEYS
 
 from markermap._messages import logger
@@ -29,19 +36,15 @@ from markermap.fit import Fit
 from markermap.model._annotation import AnnotationMixin
 from markermap.model._explain import ExplanationMixin
 from markermap.model._fields import PARENT_KEY
-from markermap.model._imputation import ImputationMixin
-from markermap.model._inference import InferenceMixin
+from markermap.model._querying import QueryingMixin
 from markermap.model._saving import SavingMixin, check_format
-from markermap.model._setup import SetupMixin
+from markermap.model._setup import register, target_names
 from markermap.model._summary import summary_lines
-from markermap.model._viewing import ViewingMixin
 from markermap.module import RunningSelector, Selector
 from markermap.train import Runner, run_seed
 
 
-class MarkerMap(
-    SetupMixin, InferenceMixin, ImputationMixin, AnnotationMixin, ExplanationMixin, SavingMixin, ViewingMixin
-):
+class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
     """Choose a panel of marker genes, and learn to label cells and rebuild every gene from it (Sarwar et al. 2022).
 
     Parameters
@@ -167,6 +170,86 @@ class MarkerMap(
         )
         # With the defaults filled in, so that a release with other defaults still builds the same network.
         self.init_params_ = self._get_init_params(asdict(settings))
+
+    @classmethod
+    def setup_anndata(
+        cls,
+        adata: AnnData,
+        layer: str | None = None,
+        labels_key: str | None = None,
+        batch_key: str | None = None,
+        unlabeled_category: Any = None,
+        *,
+        parent_key: str | None = None,
+        target_keys: str | Iterable[str] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """Register a reference. Its matrix may be dense or sparse, in memory, backed, Zarr or Dask.
+
+        Writes `obs["_scvi_labels"]`, `obs["_scvi_batch"]`, `obs["_scvi_parent"]` and `obsm["_scvi_targets"]` for the
+        columns given, and scvi-tools' two ids in `uns`.
+
+        Parameters
+        ----------
+        adata
+            The reference, with all its genes. Raw counts are best: they are what an assay will measure.
+        layer
+            The layer to use instead of `X`.
+        labels_key
+            The `obs` column of cell types. Cells without one still train the reconstruction.
+        batch_key
+            The `obs` column of batches. Genes that differ between them lose out, and the decoder is told the batch.
+        unlabeled_category
+            A label that means "unknown".
+        parent_key
+            The `obs` column of coarser types, one above each label. Mistaking parents costs more than mistaking
+            siblings. A cell with a parent and no label still counts, and a parent without any labels becomes one.
+        target_keys
+            Numeric `obs` columns to estimate from the panel, such as a pseudotime. Values may be missing.
+        **kwargs
+            Passed to :meth:`scvi.data.AnnDataManager.register_fields`.
+        """
+        target_keys = target_names(target_keys)
+        setup_args = cls._get_setup_method_args(**locals())
+        if not isinstance(adata, AnnData):
+            raise TypeError(f"Expected an AnnData, got {type(adata).__name__}. For a MuData, use `setup_mudata`.")
+        cls.register_manager(register(adata, setup_args, kwargs))
+
+    @classmethod
+    def setup_mudata(
+        cls,
+        mdata: MuData,
+        layer: str | None = None,
+        labels_key: str | None = None,
+        batch_key: str | None = None,
+        unlabeled_category: Any = None,
+        modalities: dict[str, str | None] | None = None,
+        *,
+        parent_key: str | None = None,
+        target_keys: str | Iterable[str] | None = None,
+        **kwargs: Any,
+    ) -> None:
+        """Register one modality of a MuData to select from. Results are written into that modality.
+
+        Writes the slots that :meth:`setup_anndata` names there, and scvi-tools' two ids in `mdata.uns`.
+
+        Parameters
+        ----------
+        mdata
+            The reference. Its modalities need not have the same cells.
+        layer, labels_key, batch_key, unlabeled_category, parent_key, target_keys
+            As in :meth:`setup_anndata`.
+        modalities
+            Where each argument is found, such as `{"layer": "prot", "labels_key": "rna"}`; `"layer"` names the
+            modality to select from. A column without an entry is looked for there, then at the top level.
+        **kwargs
+            Passed to :meth:`scvi.data.AnnDataManager.register_fields`.
+        """
+        target_keys = target_names(target_keys)
+        setup_args = cls._get_setup_method_args(**locals())
+        if not isinstance(mdata, MuData):
+            raise TypeError(f"Expected a MuData, got {type(mdata).__name__}. For an AnnData, use `setup_anndata`.")
+        cls.register_manager(register(mdata, setup_args, kwargs))
 
     def train(
         self,

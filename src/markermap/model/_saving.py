@@ -8,7 +8,10 @@ from typing import Any, Literal, Self
 
 import pandas as pd
 import pyro
+import rich
+import rich.pretty  # scvi-tools' own summaries use it without importing it
 import torch
+from rich.text import Text
 from scvi.data import AnnDataManager
 
 from markermap import __version__
@@ -16,6 +19,7 @@ from markermap._messages import only_warnings_from
 from markermap.data import Data, still_backed_by_its_file
 from markermap.fit import Fit, from_plain, to_plain
 from markermap.model._base import PanelModel
+from markermap.model._fields import category_table
 from markermap.model._portable import Recipes, restore, to_portable
 
 FORMAT_VERSION = 2
@@ -35,7 +39,7 @@ def check_format(registry: dict[str, Any]) -> None:
 
 
 class SavingMixin(PanelModel):
-    """scvi-tools' `save` and `load`, made atomic and portable."""
+    """scvi-tools' `save` and `load`, made atomic and portable, and its summaries, made to need no reference."""
 
     def __getstate__(self) -> dict[str, Any]:
         # The trainer holds the user's callbacks and loggers, which need not survive copying or pickling.
@@ -178,3 +182,32 @@ class SavingMixin(PanelModel):
             As given to :meth:`save`.
         """
         AnnDataManager.view_setup_method_args(SavingMixin.load_registry(dir_path, prefix))
+
+    def view_anndata_setup(self, adata: Data | None = None, hide_state_registries: bool = False) -> None:
+        """Print how the reference was set up.
+
+        Parameters
+        ----------
+        adata
+            Data that was set up for this model; by default the reference.
+        hide_state_registries
+            Leave out the tables of labels and batches.
+        """
+        if adata is not None or self.adata is not None:
+            super().view_anndata_setup(adata, hide_state_registries)
+            return
+        self.view_setup_method_args()
+        rich.print(Text(", ".join(f"{name}={count}" for name, count in self.summary_stats.items())))
+        for key in self.registry_["field_registries"]:
+            if not hide_state_registries and (names := self._categories(key)):
+                rich.print(category_table(key, names))
+
+    def view_registry(self, hide_state_registries: bool = False) -> None:
+        """Print how the reference was set up, as `view_anndata_setup` does.
+
+        Parameters
+        ----------
+        hide_state_registries
+            Leave out the tables of labels and batches.
+        """
+        self.view_anndata_setup(hide_state_registries=hide_state_registries)
