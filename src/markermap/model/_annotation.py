@@ -1,20 +1,17 @@
 """Label a section in place, with a record of how far to trust the result."""
 
-from numbers import Real
-from typing import Any
-
 import numpy as np
 import pandas as pd
 from scvi import REGISTRY_KEYS
 
 from markermap import __version__
-from markermap._messages import logger, option
+from markermap._messages import option
 from markermap.data import Data, as_frame, readable_names
 from markermap.model._fields import PARENT_KEY
 from markermap.model._querying import QueryingMixin
-from markermap.section import Rescale, SectionResults, annotate_cells, check_section
+from markermap.section import Rescale, annotate_cells, announce, check_section
 
-# Every `obs` slot that `annotate` may write but the targets', so that none from another model is left behind.
+# The `obs` slots whose names no target may have. One that is named as a group's slot takes its place.
 CELL_SLOTS = ("label", "confidence", "parent", "parent_confidence", "novelty", "status")
 
 
@@ -86,18 +83,14 @@ class AnnotationMixin(QueryingMixin):
                 "This model is from markermap 0.1 and has no labels, so it holds nothing to compare cells with. "
                 f"Train it again, with its panel as {option('include')}."
             )
-        reader = self._reader(section, self._query(cells, layer), rescale, section_key, min_counts)
-        found = annotate_cells(reader, [str(name) for name in classes])
+        reader = self._reader(section, self._query(cells, layer), rescale, section_key, min_counts, quiet=True)
+        found = annotate_cells(reader, classes, self._categories(PARENT_KEY) if fit.parent_of is not None else [])
+        # Before anything is written, in case warnings are errors.
+        announce(found.findings)
 
-        columns = _calls(found, found.probabilities, classes, "label", "confidence")
-        if classes and fit.parent_of is not None:
-            parents = self._categories(PARENT_KEY)
-            summed = found.probabilities @ np.eye(len(parents), dtype=np.float32)[fit.parent_of]
-            columns |= _calls(found, np.minimum(summed, 1), parents, "parent", "parent_confidence")
-        columns |= {"novelty": found.novelty, "status": found.status, **found.targets}
-        stale = [*CELL_SLOTS, *cells.uns.get(f"{key}_section", {}).get("targets", [])]
+        stale = [*CELL_SLOTS, "group", "group_confidence", *cells.uns.get(f"{key}_section", {}).get("targets", [])]
         obs = as_frame(cells.obs).drop(columns=[f"{key}_{name}" for name in stale], errors="ignore")
-        obs = obs.assign(**{f"{key}_{name}": values for name, values in columns.items()})
+        obs = obs.assign(**{f"{key}_{name}": values for name, values in found.columns.items()})
         gene_in = np.full(cells.n_vars, None, object)
         gene_in[reader.query.columns[reader.query.present]] = reader.query.genes[reader.query.present]
         probes = found.probe_summary().reindex(gene_in)
@@ -109,7 +102,7 @@ class AnnotationMixin(QueryingMixin):
             "section_key": section_key,
             "layer": self._layer(cells, layer),
             "labels_key": self.get_setup_arg("labels_key"),
-            "targets": list(found.targets) or None,
+            "targets": fit.targets and list(fit.targets.names),
         }
         # Older versions of anndata cannot read None.
         record = {name: value for name, value in settings.items() if value is not None} | found.tables
@@ -118,30 +111,3 @@ class AnnotationMixin(QueryingMixin):
         if (symbols != named).any():
             record["symbols"] = symbols.rename_axis("gene").to_frame()
         cells.obs, cells.var, cells.uns[f"{key}_section"] = obs, var, record
-        logger.info(_summary(found))
-
-
-def _calls(
-    found: SectionResults, probabilities: np.ndarray, classes: list[Any], call: str, confidence: str
-) -> dict[str, Any]:
-    """Return each cell's likeliest class and its probability, under these two names."""
-    if not classes:
-        return {}
-    writable = all(isinstance(name, str | Real) for name in classes)
-    codes = np.where(found.too_few, -1, probabilities.argmax(axis=1))
-    return {
-        call: pd.Categorical.from_codes(codes, classes if writable else [str(name) for name in classes]),
-        confidence: np.where(found.too_few, np.float32("nan"), probabilities.max(axis=1)),
-    }
-
-
-def _summary(found: SectionResults) -> str:
-    shares = found.status.value_counts() / len(found.status)
-    text = f"Annotated {len(found.status):,} cells: " + ", ".join(
-        f"{share:.1%} {name}" for name, share in shares.items()
-    )
-    if "imputation" not in found.tables:
-        return f"{text}."
-    r2 = found.tables["imputation"].mean()
-    beside = f", against {r2['reference_r2']:.2f} in the reference" * bool(np.isfinite(r2["reference_r2"]))
-    return f"{text}. Hidden genes are imputed with a mean R² of {r2['section_r2']:.2f} here{beside}."

@@ -253,11 +253,13 @@ class QueryingMixin(PanelModel):
         rescale: Rescale,
         section_key: str | None,
         min_counts: float | None = None,
+        *,
+        quiet: bool = False,
     ) -> QueryReader:
         container = self.adata if data is None else data
         sections = None if section_key is None else obs_column(container, self._cells(data), section_key)
         return QueryReader(
-            query, self.module, self._trained(), rescale=rescale, sections=sections, min_counts=min_counts
+            query, self.module, self._trained(), rescale=rescale, sections=sections, min_counts=min_counts, quiet=quiet
         )
 
     def _batch_codes(self, data: Data | None) -> np.ndarray:

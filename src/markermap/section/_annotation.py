@@ -10,13 +10,15 @@ from anndata import AnnData
 
 from markermap._messages import option
 from markermap.fit import encode
-from markermap.readout import as_shares
+from markermap.section._findings import Finding, as_table, of_reference, of_results
+from markermap.section._groups import join_confused
 from markermap.section._novelty import UNFAMILIAR, efficiencies, novelty_scores
 from markermap.section._query_reader import QueryReader
 from markermap.section._rules import SectionRules
 from markermap.section._trust import check_imputation
+from markermap.section._types import TypeEvidence, describe_types
 
-STATUSES = ("ok", "few_counts", "ambiguous", "unfamiliar")
+STATUSES = ("ok", "few_counts", "ambiguous", "unfamiliar", "unsupported")
 PROBE_STATUSES = ("ok", "disagrees", "dead")
 _AMBIGUOUS = 0.5
 _MOST_CHECKED_SECTIONS = 8
@@ -24,18 +26,11 @@ _MOST_CHECKED_SECTIONS = 8
 
 @dataclass(frozen=True)
 class SectionResults:
-    """Each cell's class probabilities (none without a classifier), novelty, status and targets; tables for `uns`."""
+    """Columns for `obs` and tables for `uns`, by name, and what to tell the user."""
 
-    probabilities: np.ndarray
-    novelty: np.ndarray
-    status: pd.Categorical
-    targets: dict[str, np.ndarray]
+    columns: dict[str, Any]
     tables: dict[str, Any]
-
-    @property
-    def too_few(self) -> np.ndarray:
-        """Which cells have too few counts."""
-        return np.asarray(self.status == "few_counts")
+    findings: list[Finding]
 
     def probe_summary(self) -> pd.DataFrame:
         """Return each probe's mean efficiency and agreement over the sections, and its worst status."""
@@ -55,37 +50,34 @@ def check_section(cells: AnnData, min_counts: float | None) -> None:
         raise ValueError("The section has no cells. Check the file, or the filter that was applied to it.")
 
 
-def annotate_cells(reader: QueryReader, type_names: list[str]) -> SectionResults:
-    """Go through the query once. `type_names` is empty for a model without a classifier."""
-    n_cells, n_types = reader.query.n_cells, len(type_names)
-    scores = [novelty_scores(rules)[:, None] if len(rules.sample) > 1 else None for rules in reader.section_rules]
-    probabilities, novelty = np.empty((n_cells, n_types), np.float32), np.full(n_cells, np.nan, np.float32)
-    too_few, targets = np.empty(n_cells, bool), reader.fit.targets
-    estimates = np.empty((n_cells, len(targets.names) if targets else 0))
-    for rows, section, cells in reader:
-        too_few[rows] = cells.too_few
-        if n_types:
-            probabilities[rows] = cells.probabilities
-        if targets is not None:
-            estimates[rows] = targets.mean + targets.sd * encode(cells.rules.module, cells.x, "continuous")
-        if (score := scores[section]) is not None:
-            novelty[rows] = cells.rules.neighbourhoods.spread(score, cells.standardized)[:, 0]
-    novelty[too_few] = estimates[too_few] = np.nan
-    if targets is not None and n_types:  # a gradient of one lineage means nothing in the others
-        estimates[~targets.in_class[probabilities.argmax(axis=1)]] = np.nan
-    findings = {
-        "few_counts": too_few,
-        "unfamiliar": novelty >= UNFAMILIAR,
-        "ambiguous": probabilities.max(axis=1) < _AMBIGUOUS if n_types else np.zeros(n_cells, bool),
-    }
-    codes = np.select(list(findings.values()), [STATUSES.index(name) for name in findings], 0)
+def annotate_cells(reader: QueryReader, classes: list[Any], parents: list[Any]) -> SectionResults:
+    """Go through the query once. `classes` is empty for a model without labels, and `parents` for one without those."""
+    parent_of = reader.fit.parent_of if parents else None
+    evidence = TypeEvidence.gather(reader, len(classes)) if classes else None
+    groups = None if evidence is None else join_confused(evidence.confusion, parent_of)
+    found = _read_cells(reader, groups, parent_of)
+    too_few, columns, tables = found.pop("too_few"), dict[str, Any](), dict[str, Any]()
+    cases = {"few_counts": too_few, "unfamiliar": found["novelty"] >= UNFAMILIAR}
+    if evidence is not None and groups is not None:
+        labels, names = found.pop("label"), [str(name) for name in classes]
+        parent_names = None if parent_of is None else [str(parents[code]) for code in parent_of]
+        tables = describe_types(reader, evidence, names, labels, found["confidence"], groups, parent_names)
+        types = tables["types"]
+        group_names = types["group"].groupby(groups).first().tolist()
+        columns["label"], columns["confidence"] = _categorical(labels, classes), found.pop("confidence")
+        columns["group"] = _categorical(np.where(too_few, -1, groups[labels]), group_names)
+        cases["unsupported"] = (types["verdict"] == "unsupported").to_numpy()[labels]
+        cases["ambiguous"] = found["group_confidence"] < _AMBIGUOUS
+        if parent_of is not None:
+            found["parent"] = _categorical(found["parent"], parents)
+    codes = np.select(list(cases.values()), [STATUSES.index(name) for name in cases], 0)
+    targets = reader.fit.targets
+    estimates = dict(zip(targets.names, found.pop("targets").T, strict=True)) if targets else {}
+    columns |= found | {"status": pd.Categorical.from_codes(codes, STATUSES)} | estimates
 
-    tables: dict[str, Any] = {"sections": _sections(reader, codes), "probes": _probes(reader)}
-    if n_types:
-        called = np.bincount(probabilities.argmax(axis=1)[~too_few], minlength=n_types)
-        shares = {"reference": reader.fit.profile.shares, "section": as_shares(called.astype(float))}
-        tables["composition"] = pd.DataFrame(shares, pd.Index(type_names, name="type"), dtype=float)
-        tables["expression"] = _expression(reader, type_names)
+    n_cells = pd.Series(np.bincount(codes, minlength=len(STATUSES)), pd.Index(STATUSES, name="status"))
+    tables["statuses"] = pd.DataFrame({"n_cells": n_cells, "share": n_cells / len(codes)})
+    tables |= {"sections": _sections(reader, codes), "probes": _probes(reader)}
     if reader.fit.gene_model is not None:
         checked = np.argsort(-tables["sections"]["n_cells"].to_numpy(), kind="stable")[:_MOST_CHECKED_SECTIONS].tolist()
         checks = check_imputation(reader, reader.fit.gene_model, checked)
@@ -93,8 +85,48 @@ def annotate_cells(reader: QueryReader, type_names: list[str]) -> SectionResults
         tables["sections"]["imputation_r2"] = pd.Series(medians, dtype=float)
         if medians:
             tables["imputation"] = pd.concat([c for c in checks if len(c)]).groupby("gene", sort=False).mean()
-    by_name = dict(zip(targets.names if targets else [], estimates.T, strict=True))
-    return SectionResults(probabilities, novelty, pd.Categorical.from_codes(codes, STATUSES), by_name, tables)
+    findings = [*of_reference(tables), *reader.findings, *of_results(tables)]
+    return SectionResults(columns, tables | {"findings": as_table(findings)}, findings)
+
+
+def _read_cells(reader: QueryReader, groups: np.ndarray | None, parent_of: np.ndarray | None) -> dict[str, np.ndarray]:
+    """Return each cell's results by name, with codes for labels. Only a block's probabilities are ever held."""
+    scores = [novelty_scores(rules)[:, None] if len(rules.sample) > 1 else None for rules in reader.section_rules]
+    targets, results = reader.fit.targets, dict[str, np.ndarray]()
+    for rows, section, cells in reader:
+        found: dict[str, np.ndarray] = {}
+        if groups is not None:
+            probabilities, each = cells.probabilities, np.arange(len(rows))
+            labels = probabilities.argmax(axis=1)
+            found |= {"label": labels, "confidence": probabilities[each, labels]}
+            found["group_confidence"] = _summed(probabilities, groups)[each, groups[labels]]
+            if parent_of is not None:
+                by_parent = _summed(probabilities, parent_of)
+                found |= {"parent": by_parent.argmax(axis=1), "parent_confidence": by_parent.max(axis=1)}
+        found["novelty"] = np.full(len(rows), np.nan, np.float32)
+        if (score := scores[section]) is not None:
+            found["novelty"][:] = cells.rules.neighbourhoods.spread(score, cells.standardized)[:, 0]
+        if targets is not None:
+            estimates = targets.mean + targets.sd * encode(cells.rules.module, cells.x, "continuous").astype(float)
+            if groups is not None:  # a gradient of one lineage means nothing in the others
+                estimates[~targets.in_class[labels]] = np.nan
+            found["targets"] = estimates
+        for values in found.values():
+            values[cells.too_few] = np.nan if values.dtype.kind == "f" else -1
+        for name, values in (found | {"too_few": cells.too_few}).items():
+            if name not in results:
+                results[name] = np.empty((reader.query.n_cells, *values.shape[1:]), values.dtype)
+            results[name][rows] = values
+    return results
+
+
+def _summed(probabilities: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    return np.minimum(probabilities @ np.eye(codes.max() + 1, dtype=np.float32)[codes], 1)
+
+
+def _categorical(codes: np.ndarray, names: list[Any]) -> pd.Categorical:
+    writable = all(isinstance(name, str | Real) for name in names)
+    return pd.Categorical.from_codes(codes, names if writable else [str(name) for name in names])
 
 
 def _sections(reader: QueryReader, statuses: np.ndarray) -> pd.DataFrame:
@@ -146,25 +178,3 @@ def _efficiency(rules: SectionRules) -> np.ndarray:
     else:
         ratios = efficiencies(counts, by_state, states.shares, np.ones(len(counts), np.float32)) * counts.any(axis=0)
     return np.where(scaler.sd > 0, ratios / max(np.median(ratios[known]), 1e-12), np.nan).astype(float)
-
-
-def _expression(reader: QueryReader, type_names: list[str]) -> dict[str, Any]:
-    """Return each type's mean of each measured gene, in the reference and in the sections' samples."""
-    present, n_types = reader.query.present, len(type_names)
-    states = reader.fit.panel_states.on(present).labelled()
-    as_counts = states.shares is not None and reader.units.scale != "scaled"
-    reference = np.full((n_types, present.sum()), np.nan)
-    reference[reader.section_rules[0].classes] = states.within @ (states.shares if as_counts else states.means)
-    sums, sizes = np.zeros_like(reference), np.zeros(n_types)
-    for index, sample in enumerate(reader.samples):
-        if len((cells := reader.sample_cells(index)).values):
-            members = np.eye(n_types)[cells.probabilities.argmax(axis=1)] * sample.n_cells / len(sample.rows)
-            sums += members.T @ (as_shares(reader.units.amounts(cells.panel)) if as_counts else cells.x)[:, present]
-            sizes += members.sum(axis=0)
-    section = sums / np.where(sizes > 0, sizes, np.nan)[:, None]
-    return {
-        "types": type_names,
-        "genes": reader.query.genes[present].tolist(),
-        "reference": reference,
-        "section": section,
-    }

@@ -1,20 +1,20 @@
 """Read a whole query: learn each of its sections, say what was found, and go through its cells."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from markermap._messages import listing, logger, option, warn
+from markermap._messages import listing, option, warn
 from markermap.fit import Fit
 from markermap.module import MarkerVAE
+from markermap.section._findings import NEEDS_CELLS, announce, of_reading
 from markermap.section._query import NO_COLUMNS, Query, Sample
 from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells, Rescale, SectionRules
 from markermap.section._units import Units
 
 _BLOCK_VALUES, _BLOCK_CELLS = 1_000_000, 4096
-_ONE_TYPE = 0.9
 
 
 class Batch(NamedTuple):
@@ -28,7 +28,7 @@ class Batch(NamedTuple):
 class QueryReader:
     """A query with `SectionRules` for each section. `sections` names each cell's, or is `None` if there is one.
 
-    The sections in `borrowing` were too small to learn from, and have the rules of all sections together.
+    The sections in `small` were too small to learn from, and have the rules of all sections together.
     """
 
     def __init__(
@@ -40,6 +40,7 @@ class QueryReader:
         rescale: Rescale,
         sections: pd.Series | None = None,
         min_counts: float | None = None,
+        quiet: bool = False,
     ) -> None:
         self.query, self.fit = query, fit
         self.rescale: Rescale = "auto" if isinstance(rescale, str) and rescale == "auto" else bool(rescale)
@@ -61,17 +62,15 @@ class QueryReader:
             )
         self.section_rules = [learn(sample) for sample in self.samples]
         small = [index for index, rules in enumerate(self.section_rules) if len(rules.sample) < FEWEST_TO_RESCALE]
-        self.borrowing = small if len(self.names) > 1 else []
-        if self.borrowing:
-            warn(
-                f"These sections have under {FEWEST_TO_RESCALE} cells with enough counts, so they are read like the "
-                f"sections taken together: {listing(self.names[index] for index in small)}."
-            )
+        self.small = small if len(self.names) > 1 else []
+        if self.small:
             together = learn(pooled)
             for index in small:
                 self.section_rules[index] = together
-        self._report_platform()
-        self._report_probes()
+        self._refuse_uncorrected()
+        self.findings = list(of_reading(self))
+        if not quiet:
+            announce(self.findings)
 
     def batches(self, n_rows: int | None = None, others: np.ndarray = NO_COLUMNS) -> Iterator[Batch]:
         """Yield the cells in order, at most `n_rows` at a time."""
@@ -93,7 +92,7 @@ class QueryReader:
     def sample_cells(self, section: int) -> MeasuredCells:
         """Return the well measured cells of a section's own sample."""
         rules, values = self.section_rules[section], self.samples[section].values
-        return rules(values[~rules(values).too_few]) if section in self.borrowing else rules.sample_cells
+        return rules(values[~rules(values).too_few]) if section in self.small else rules.sample_cells
 
     def _pooled_sample(self) -> Sample:
         if len(self.samples) == 1:
@@ -104,62 +103,20 @@ class QueryReader:
         order = np.random.default_rng(0).permutation(len(rows))
         return Sample(rows[order], values[order], self.query.n_cells)
 
-    def _where(self, marked: list[bool]) -> str:
+    def where(self, marked: Iterable[bool]) -> str:
+        """Name the marked sections in a message."""
         names = [name for name, is_marked in zip(self.names, marked, strict=True) if is_marked]
         return "the query" if len(self.names) == 1 else f"section{'s' * (len(names) > 1)} {listing(names, 5)}"
 
-    def _report_platform(self) -> None:
-        corrected = [rules.correction is not None for rules in self.section_rules]
-        left = [rules.shifted and rules.correction is None for rules in self.section_rules]
-        too_small = (
-            f"learns the platform from the query, which needs at least {FEWEST_TO_RESCALE} cells with counts. "
-            "Pass the whole section"
-        )
-        if self.rescale is True and not all(corrected):
-            if self.units.mismatch or self.query.n_cells < FEWEST_TO_RESCALE:
-                raise ValueError(f"{option('rescale', True)} {too_small}.")
-            warn(f"Nothing is corrected: {option('rescale', True)} {too_small}.")
-        elif any(left) and self.units.mismatch:
-            raise ValueError(f"{self.units.mismatch}. Rescaling {too_small}, or values like the reference's.")
-        elif any(left):
-            automatic = f"Leave out {option('rescale', False)} to correct it"
-            fix = automatic if self.rescale is False else f"Rescaling {too_small}"
-            warn(
-                f"No mixture of the reference's types explains {self._where(left)}, so it seems to be from another "
-                f"platform or on another scale, and the results may be far off. {fix}."
-            )
-        uniform = [bool(r.correction and r.correction.largest_share > _ONE_TYPE) for r in self.section_rules]
-        caveat = any(uniform) * (
-            f" Nearly all of {self._where(uniform)} is called one type. That also happens with wrong gene names or "
-            "the wrong reference, and a lone type can be mistaken for another: check its markers."
-        )
-        if self.rescale == "auto" and any(corrected):
-            differs = f"Expression in {self._where(corrected)} differs from that of any mix of the reference's types"
-            cause = self.units.mismatch or differs
-            logger.info(
-                f"{cause}, so it is corrected as another platform; {option('rescale', False)} turns that off.{caveat}"
-            )
-        elif caveat:
-            logger.info(caveat.strip())
-
-    def _report_probes(self) -> None:
-        findings = []
-        for name, problem in (
-            ("dead", "dead, blank in nearly every cell of"),
-            ("disagrees", "at odds with the reference's pattern across types in"),
-        ):
-            marks = np.array([getattr(rules, name) for rules in self.section_rules])
-            if marks.any():
-                genes, where = self.query.symbols[marks.any(axis=0)], self._where(list(np.ravel(marks.any(axis=1))))
-                some = f"{len(genes)} of the panel's {marks.shape[1]} genes {'is' if len(genes) == 1 else 'are'}"
-                findings.append(f"{some} {problem} {where}: {listing(genes, 30)}.")
-        if findings:
-            warn(f"{' '.join(findings)} Such probes are left out, and estimated from the others.")
-        if any(contradicted := [rules.contradicted for rules in self.section_rules]):
-            warn(
-                f"So much of the panel is at odds with the reference's pattern across types in "
-                f"{self._where(contradicted)} that no probe is left out for it, and the results may be far off. Check "
-                "the genes' names, and that the reference is of the same tissue. `annotate` records each agreement."
+    def _refuse_uncorrected(self) -> None:
+        if all(rules.correction is not None for rules in self.section_rules):
+            return
+        if self.rescale is True and (self.units.mismatch or self.query.n_cells < FEWEST_TO_RESCALE):
+            raise ValueError(f"{option('rescale', True)} {NEEDS_CELLS}. Pass the whole section.")
+        if self.units.mismatch:
+            raise ValueError(
+                f"{self.units.mismatch}. Rescaling {NEEDS_CELLS}. Pass the whole section, or values like the "
+                "reference's."
             )
 
 

@@ -1,0 +1,151 @@
+"""What a user should be told of a section. Each finding is worded once, for the log, the shell and the report."""
+
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from markermap._messages import listing, logger, option, warn
+from markermap.section._rules import FEWEST_TO_RESCALE
+
+if TYPE_CHECKING:
+    from markermap.section._query_reader import QueryReader
+
+NEEDS_CELLS = f"learns the platform from the query, which needs at least {FEWEST_TO_RESCALE} cells with counts"
+_ONE_TYPE = 0.9
+
+
+class Finding(NamedTuple):
+    """`text` suits any reader and is stored. `advice` names options as this caller spells them, and is only logged."""
+
+    key: str
+    level: str
+    text: str
+    advice: str = ""
+
+
+def announce(findings: Iterable[Finding]) -> None:
+    """Warn of, or log, each finding."""
+    for finding in findings:
+        (warn if finding.level == "warning" else logger.info)(f"{finding.text} {finding.advice}".strip())
+
+
+def as_table(findings: list[Finding]) -> pd.DataFrame:
+    """Return the findings as they are stored."""
+    return pd.DataFrame(findings, columns=["finding", "level", "text", "advice"]).set_index("finding").iloc[:, :2]
+
+
+def of_reading(reader: "QueryReader") -> Iterator[Finding]:
+    """Yield what was found of the platform and the probes, gravest first."""
+    rules, where = reader.section_rules, reader.where
+    corrected = np.array([each.correction is not None for each in rules])
+    left = np.array([each.shifted for each in rules]) & ~corrected
+    if reader.rescale is True and not corrected.all():
+        yield Finding("uncorrected", "warning", f"Nothing is corrected: a correction {NEEDS_CELLS}. Pass more cells.")
+    elif left.any():
+        automatic = f"Leave out {option('rescale', False)} to correct it."
+        yield Finding(
+            "uncorrected",
+            "warning",
+            f"No mixture of the reference's types explains {where(left)}, so it seems to be from another platform or "
+            "on another scale, and the results may be far off.",
+            automatic if reader.rescale is False else f"Rescaling {NEEDS_CELLS}. Pass the whole section.",
+        )
+    if any(contradicted := [each.contradicted for each in rules]):
+        yield Finding(
+            "contradicted",
+            "warning",
+            f"So much of the panel is at odds with the reference's pattern across types in {where(contradicted)} that "
+            "no probe is left out for it, and the results may be far off. Check the genes' names, and that the "
+            "reference is of the same tissue.",
+        )
+    for key, name, problem in (
+        ("dead_probes", "dead", "dead, blank in nearly every cell of"),
+        ("disagreeing_probes", "disagrees", "at odds with the reference's pattern across types in"),
+    ):
+        if (marks := np.array([getattr(each, name) for each in rules])).any():
+            genes = reader.query.symbols[marks.any(axis=0)]
+            yield Finding(
+                key,
+                "warning",
+                f"{len(genes)} of the panel's {marks.shape[1]} genes {'is' if len(genes) == 1 else 'are'} {problem} "
+                f"{where(marks.any(axis=1))}: {listing(genes, 30)}. Such probes are left out, and estimated from the "
+                "others. Do not rely on their measurements.",
+            )
+    if reader.small:
+        yield Finding(
+            "small_sections",
+            "warning",
+            f"These sections have under {FEWEST_TO_RESCALE} cells with enough counts, so they are read like the "
+            f"sections taken together: {listing(reader.names[index] for index in reader.small)}. Check that they "
+            "did not fail.",
+        )
+    if any(uniform := [bool(each.correction and each.correction.largest_share > _ONE_TYPE) for each in rules]):
+        yield Finding(
+            "one_type",
+            "info",
+            f"Nearly all of {where(uniform)} is called one type. That also happens with wrong gene names or the wrong "
+            "reference, and a lone type can be mistaken for another: check its markers.",
+        )
+    if reader.rescale == "auto" and corrected.any():
+        differs = f"Expression in {where(corrected)} differs from that of any mix of the reference's types"
+        text = f"{reader.units.mismatch or differs}, so it is corrected as another platform."
+        yield Finding("platform", "info", text, f"{option('rescale', False)} turns that off.")
+
+
+def of_reference(tables: dict[str, Any]) -> Iterator[Finding]:
+    """Yield the finding that overshadows all others, if it applies."""
+    if not tables.get("reference_fits", True):
+        yield Finding(
+            "reference",
+            "warning",
+            f"The reference fits the section badly (a fit of {tables['reference_fit']:.2f}): the cells do not look "
+            "like the types that they are given, so trust the labels as broad classes at most. Check that it is of "
+            "the same organ and species, and the genes' names.",
+        )
+
+
+def of_results(tables: dict[str, Any]) -> Iterator[Finding]:
+    """Yield what the tables of `annotate` say of the probes, the types and the cells."""
+    probes = tables["probes"]
+    judged = (probes["agreement"].notna() | (probes["status"] != "ok")).groupby(probes["gene"], observed=True).any()
+    if not judged.all():
+        yield Finding(
+            "unjudged_probes",
+            "info",
+            f"{(~judged).sum():,} of {len(judged):,} probes could not be judged, since the other genes say too little "
+            "of where they should be. They are used as they are.",
+        )
+    if "types" in tables:
+        yield from _of_types(tables["types"])
+    statuses = tables["statuses"]
+    shares = ", ".join(f"{share:.1%} {name}" for name, share in statuses["share"].items())
+    yield Finding("statuses", "info", f"Annotated {statuses['n_cells'].sum():,} cells: {shares}.")
+    if "imputation" in tables:
+        r2 = tables["imputation"].mean()
+        beside = f", against {r2['reference_r2']:.2f} in the reference" * bool(np.isfinite(r2["reference_r2"]))
+        text = f"Hidden genes are imputed with a mean R² of {r2['section_r2']:.2f} here{beside}."
+        yield Finding("imputation", "info", text)
+
+
+def _of_types(types: pd.DataFrame) -> Iterator[Finding]:
+    by_size = types.sort_values("n_cells", ascending=False, kind="stable")
+    if len(unsupported := by_size[by_size["verdict"] == "unsupported"]):
+        yield Finding(
+            "unsupported_types",
+            "info",
+            f"{unsupported['n_cells'].sum():,} cells have a label whose markers they do not show, and are probably of "
+            f"another type: {listing(unsupported.index, 5)}.",
+        )
+    if len(absent := types.index[types["verdict"] == "absent"]):
+        text = f"{len(absent):,} of the reference's {len(types):,} types were not found: {listing(absent, 5)}."
+        yield Finding("absent_types", "info", text)
+    sizes = by_size.groupby("group", sort=False).size()
+    if len(joined := sizes[sizes > 1]):
+        yield Finding(
+            "groups",
+            "info",
+            f"This panel, at this depth, cannot tell {joined.sum():,} types from their like, so they form "
+            f"{len(joined):,} group{'s' * (len(joined) > 1)}: {listing(joined.index, 3)}.",
+        )

@@ -1,0 +1,64 @@
+"""Join the types that a section cannot tell apart, and name the groups."""
+
+import os
+import re
+
+import numpy as np
+import pandas as pd
+
+# Two groups are joined while one's cells give the other this much of the probability that they give their own.
+_CONFUSED = 0.15
+_MOST_NAMED = 3
+
+
+def join_confused(confusion: np.ndarray, parents: np.ndarray | None) -> np.ndarray:
+    """Return each type's group, numbered from zero. Groups never span `parents`, which are each type's code.
+
+    `confusion` sums the probabilities of each type (columns) in the cells that were given each label (rows).
+    """
+    confusion, groups = confusion.astype(np.float64), np.arange(len(confusion))
+    may_join = ~np.eye(len(groups), dtype=bool) & (parents is None or parents[:, None] == parents)
+    while True:
+        # One more cell of its own keeps a stray cell or two from deciding a type's group.
+        own = np.diag(confusion) + 1
+        overlap = may_join * (confusion + confusion.T) / (2 * np.sqrt(np.outer(own, own)))
+        kept, joined = np.unravel_index(overlap.argmax(), overlap.shape)
+        if overlap[kept, joined] < _CONFUSED:
+            return np.unique(groups, return_inverse=True)[1]
+        confusion[kept] += confusion[joined]
+        confusion[:, kept] += confusion[:, joined]
+        may_join[joined] = may_join[:, joined] = False
+        groups[groups == joined] = kept
+
+
+def name_groups(groups: np.ndarray, types: pd.DataFrame) -> list[str]:
+    """Return a distinct name for each group. `types` is indexed by name, and has `n_cells` and perhaps `parent`."""
+    names, taken = [], set(types.index)
+    for _, members in types.groupby(groups):
+        if len(members) == 1:
+            names.append(members.index[0])
+            continue
+        listed = members.sort_values("n_cells", ascending=False, kind="stable").index.tolist()
+        stem, endings = _split_stem(listed)
+        name = f"{stem}: {_list(endings)}" if stem else _list(listed)
+        if "parent" in members:
+            parent = members["parent"].iloc[0]
+            whole = (types["parent"] == parent).sum() == len(members)
+            name = parent if whole else name if stem == parent else f"{parent}: {_list(listed)}"
+        while name in taken:
+            name += " (group)"
+        names.append(name)
+        taken.add(name)
+    return names
+
+
+def _split_stem(names: list[str]) -> tuple[str, list[str]]:
+    """Return the whole words that all the names start with, and what follows in each."""
+    stem = re.sub(r"[^\s_]*$", "", os.path.commonprefix(names))  # noqa: RUF071 (these are not paths)
+    return stem.rstrip(" _:,-"), [name[len(stem) :] for name in names]
+
+
+def _list(names: list[str]) -> str:
+    if len(names) <= _MOST_NAMED:
+        return " / ".join(names)
+    return f"{' / '.join(names[: _MOST_NAMED - 1])} and {len(names) - _MOST_NAMED + 1} more"
