@@ -40,6 +40,13 @@ def how_many(name: str, limit: Limit, total: int, named: object = None) -> int:
     return min(total, int(limit))
 
 
+def shows(show: bool | None, is_new: bool) -> bool:
+    """Tell whether to show a figure. By default a new one is shown, unless scanpy is set not to."""
+    # Nobody can have changed scanpy's setting without importing it.
+    by_default = is_new and ("scanpy" not in sys.modules or sys.modules["scanpy"].settings.autoshow)
+    return by_default if show is None else show
+
+
 class Canvas:
     """The axes of one plot: the user's, or a row of new ones of `size` ems each, in a figure that grows around them."""
 
@@ -48,10 +55,7 @@ class Canvas:
     ) -> None:
         is_new, self._fitters = ax is None, list[Callable[[], None]]()
         self._inches = np.minimum(size, _LONGEST) * em() / 72
-        if show is None:
-            # Nobody can have changed scanpy's setting without importing it.
-            show = is_new and ("scanpy" not in sys.modules or sys.modules["scanpy"].settings.autoshow)
-        self._show, self._key_indent = show, 0.0
+        self._show, self._key_indent = shows(show, is_new), 0.0
         self._notes: dict[str, str] = {}
         self._caption: Annotation | None = None
         if ax is None:

@@ -122,10 +122,11 @@ class Source:
     def colors(self, types: Iterable[object]) -> list[str]:
         """Return the types' colours from `uns`, where scanpy keeps them in category order, or else our own."""
         names = [str(name) for name in types]
-        stored = self._stored_colors()
+        stored = self.stored_colors()
         return [stored[name] for name in names] if stored.keys() >= set(names) else palette(len(names))
 
-    def _stored_colors(self) -> dict[str, str]:
+    def stored_colors(self) -> dict[str, str]:
+        """Return the colours that `uns` holds for the categories of `labels_key`, if any."""
         places = [(self.adata, self.labels_key), (self._data, self.labels_key)]
         modality, _, name = str(self.labels_key).partition(":")
         if modality in getattr(self._data, "mod", ()):
