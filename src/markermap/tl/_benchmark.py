@@ -13,10 +13,10 @@ import pandas as pd
 
 from markermap import __version__
 from markermap._messages import listing, logger, option, progress
-from markermap.data import Data, as_frame, check_unique_genes, get_matrix, get_modality, read_dense
+from markermap.data import Data, read_dense
 from markermap.tl._checkpoint import Checkpoint, matrix_digest
 from markermap.tl._evaluate import CLASSIFIERS, SCORES, draw_test_cells, predict, score
-from markermap.tl._inputs import check_classes, copy_rows, label_column, resolve_seed, summarize_matrix, whole_number
+from markermap.tl._inputs import copy_rows, label_column, open_data, resolve_seed, summarize_matrix, whole_number
 from markermap.tl._methods import Method, MethodLike, get_method, method_name
 from markermap.tl._task import SelectionTask, named_columns
 
@@ -114,13 +114,8 @@ def benchmark(
     sizes = [whole_number(size, "n_markers") for size in _distinct(n_markers, "n_markers")]
     noises = [_noise_level(level) for level in _distinct(label_noise, "label_noise")]
     repeats, seed = range(whole_number(n_repeats, "n_repeats")), resolve_seed(seed, 0)
-    source = get_modality(adata, modality)
-    matrix, var = get_matrix(source, layer), as_frame(source.var)
-    check_unique_genes(var.index)
-    if max(sizes) > len(var):
-        raise ValueError(f"Cannot select {max(sizes)} markers from {len(var)} genes. Lower {option('n_markers')}.")
+    source, matrix, var = open_data(adata, modality, layer, max(sizes))
     labels = label_column(adata, source, labels_key, unlabeled_category)
-    check_classes(labels, labels_key)
     specs = _read_methods(methods)
     selectors = {name: get_method(method, options, _defaults(options)) for name, (method, options) in specs.items()}
     columns = {name: named_columns(adata, source, options) for name, (_, options) in specs.items()}

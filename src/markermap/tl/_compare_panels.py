@@ -9,9 +9,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from markermap._messages import listing
-from markermap.data import Data, as_frame, check_unique_genes, find_genes, gene_list, get_modality
+from markermap.data import Data, find_genes, gene_list
 from markermap.tl._evaluate import check_share, given_cells
-from markermap.tl._inputs import check_classes, label_column, resolve_seed
+from markermap.tl._inputs import label_column, open_data, resolve_seed
 from markermap.tl.comparison import Labelled, Rules, compare, hold_out
 
 
@@ -95,10 +95,8 @@ def compare_panels(
         raise ValueError("`panels` must give each gene list a name, as in `{'ours': genes, 'vendor': others}`.")
     if baselines and (taken := [name for name in ("Wilcoxon", "Random") if name in panels]):
         raise ValueError(f"`baselines` adds a panel named {taken[0]!r}. Give yours another name.")
-    source, seed = get_modality(adata, modality), resolve_seed(seed, 0)
-    var, labels = as_frame(source.var), label_column(adata, source, labels_key, unlabeled_category)
-    check_classes(labels, labels_key)
-    check_unique_genes(var.index)
+    (source, _, var), seed = open_data(adata, modality, layer), resolve_seed(seed, 0)
+    label_column(adata, source, labels_key, unlabeled_category)
     found, n_absent = {}, {}
     for name, genes in panels.items():
         positions = find_genes(gene_list(genes, var.index), var, f"panels[{name!r}]", "warn", aligned=True)

@@ -16,18 +16,14 @@ from markermap._messages import listing, option
 from markermap.data import (
     Data,
     GeneMatch,
-    as_frame,
-    check_unique_genes,
     find_genes,
     gene_list,
-    get_matrix,
-    get_modality,
     obs_column,
     read_dense,
     stratified_split,
     summarize_values,
 )
-from markermap.tl._inputs import check_classes, label_column, resolve_seed, standardize
+from markermap.tl._inputs import label_column, open_data, resolve_seed, standardize
 
 CLASSIFIERS = ("knn", "forest")
 SCORES = (metrics.accuracy, metrics.macro_f1, metrics.weighted_f1, metrics.average_misclassification)
@@ -83,11 +79,8 @@ def classify(
     >>> mm.metrics.class_scores(cells["label"], cells["forest"])
     >>> mm.metrics.confusion_matrix(cells["label"], cells["forest"])
     """
-    source, seed = get_modality(adata, modality), resolve_seed(seed, 0)
-    matrix, var = get_matrix(source, layer), as_frame(source.var)
-    labels = label_column(adata, source, labels_key, unlabeled_category)
-    check_classes(labels, labels_key)
-    check_unique_genes(var.index)
+    source, matrix, var = open_data(adata, modality, layer)
+    labels, seed = label_column(adata, source, labels_key, unlabeled_category), resolve_seed(seed, 0)
     names = gene_list(genes, var.index)
     match = GeneMatch(names, find_genes(names, var, "genes", "warn", aligned=True), {})
     if len(match.found) == 0:
@@ -109,11 +102,8 @@ def classify(
     values = read_dense(matrix, columns)
     summarize_values(values).check_finite(list(var.index[columns]))
     codes = {"label": labels.codes[is_test]} | predict(values[is_train], labels.codes[is_train], values[is_test], seed)
-    cells = pd.DataFrame(
-        {name: pd.Categorical.from_codes(column, labels.categories) for name, column in codes.items()},
-        index=source.obs_names[is_test],
-    )
-    cells.attrs = {"genes": list(var.index[match.found]), "absent": match.absent}
+    cells = as_calls(codes, labels.categories, source.obs_names[is_test], list(var.index[match.found]))
+    cells.attrs["absent"] = match.absent
     return cells
 
 
@@ -177,15 +167,24 @@ def check_share(share: float) -> float:
     return share
 
 
-def predict(train: np.ndarray, codes: np.ndarray, test: np.ndarray, seed: int) -> dict[str, np.ndarray]:
+def predict(
+    train: np.ndarray, codes: np.ndarray, test: np.ndarray, seed: int, scale: str = "auto"
+) -> dict[str, np.ndarray]:
     """Return each classifier's labels for `test`. Everything that is learnt, the scale too, comes from `train`."""
-    scale = summarize_values(train).scale
+    scale = summarize_values(train).scale if scale == "auto" else scale
     if scale == "counts":
         train, test = np.log1p(train), np.log1p(test.clip(min=0))
     if scale != "scaled":
         train, test = standardize(train, train), standardize(test, train)
     models = KNeighborsClassifier(min(5, len(train))), RandomForestClassifier(random_state=seed)
     return {name: model.fit(train, codes).predict(test) for name, model in zip(CLASSIFIERS, models, strict=True)}
+
+
+def as_calls(codes: dict[str, np.ndarray], classes: Any, cells: pd.Index, genes: list[str]) -> pd.DataFrame:
+    """Return the table of `classify`."""
+    table = pd.DataFrame({name: pd.Categorical.from_codes(column, classes) for name, column in codes.items()}, cells)
+    table.attrs["genes"] = genes
+    return table
 
 
 def score(labels: ArrayLike, predicted: ArrayLike) -> dict[str, float]:

@@ -14,7 +14,11 @@ from markermap.data import (
     Block,
     Data,
     ValueSummary,
+    as_frame,
+    check_unique_genes,
     encode_labels,
+    get_matrix,
+    get_modality,
     iter_blocks,
     obs_column,
     summarize_values,
@@ -37,17 +41,25 @@ def resolve_seed(seed: int | None, fallback: int) -> int:
     return int(fallback if seed is None else seed)
 
 
-def label_column(data: Data, adata: AnnData, labels_key: str, unlabeled_category: Any = None) -> pd.Categorical:
-    """Return each cell's label, missing where it has none."""
-    labels = encode_labels(obs_column(data, adata, labels_key), unlabeled_category)
-    return pd.Categorical.from_codes(labels.codes, labels.classes)
+def open_data(
+    data: Data, modality: str | None, layer: str | None, n_markers: int = 0
+) -> tuple[AnnData, Any, pd.DataFrame]:
+    """Return the modality, its matrix and its genes, which must be distinct and enough for `n_markers`."""
+    adata = get_modality(data, modality)
+    matrix, var = get_matrix(adata, layer), as_frame(adata.var)
+    check_unique_genes(var.index)
+    if n_markers > len(var):
+        raise ValueError(f"Cannot select {n_markers} markers from {len(var)} genes. Lower {option('n_markers')}.")
+    return adata, matrix, var
 
 
-def check_classes(labels: pd.Categorical, labels_key: str) -> None:
-    """Refuse labels that leave nothing to tell apart."""
-    if len(labels.categories) < 2:
-        found = f"only one class, {labels.categories[0]!r}" if len(labels.categories) else "no labels"
-        raise ValueError(f"Column {labels_key!r} has {found}. Pass a {option('labels_key')} with at least two classes.")
+def label_column(data: Data, adata: AnnData, key: str, unlabeled: Any, *, needed: bool = True) -> pd.Categorical:
+    """Return each cell's label, missing where it has none. Labels that are `needed` must tell something apart."""
+    codes, classes = encode_labels(obs_column(data, adata, key), unlabeled)
+    if needed and len(classes) < 2:
+        found = f"only one class, {classes[0]!r}" if classes else "no labels"
+        raise ValueError(f"Column {key!r} has {found}. Pass a {option('labels_key')} with at least two classes.")
+    return pd.Categorical.from_codes(codes, classes)
 
 
 def summarize_matrix(matrix: Any, genes: pd.Index) -> ValueSummary:

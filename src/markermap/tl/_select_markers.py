@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from markermap._messages import logger, option
-from markermap.data import Data, as_frame, check_unique_genes, get_matrix, get_modality, write_panel
-from markermap.tl._inputs import check_classes, label_column, resolve_seed, whole_number
+from markermap.data import Data, get_modality, write_panel
+from markermap.tl._inputs import label_column, open_data, resolve_seed, whole_number
 from markermap.tl._methods import MethodLike, get_method
 from markermap.tl._task import SelectionTask, named_columns
 
@@ -116,24 +116,18 @@ def select_markers(
     seed = resolve_seed(seed, secrets.randbits(31))
     if not isinstance(key_added, str) or not key_added or "/" in key_added:
         raise ValueError(f"`key_added` must be a name without slashes, not {key_added!r}.")
-    source = get_modality(adata, modality)
+    source, matrix, var = open_data(adata, modality, layer, n_markers)
     if source.isbacked and source.is_view and not copy:
         raise ValueError("A view of a backed file cannot hold a panel. Pass `copy=True`, or call `.to_memory()` first.")
     if source.isbacked and source is not adata and copy:
         raise ValueError("A backed MuData cannot be copied. Leave `copy` out; the file is not changed.")
-    matrix, var = get_matrix(source, layer), as_frame(source.var)
-    check_unique_genes(var.index)
-    if n_markers > len(var):
-        raise ValueError(f"Cannot select {n_markers} markers from {len(var)} genes. Lower {option('n_markers')}.")
     if source.n_obs < 2:
         raise ValueError(f"Selection needs at least two cells, but the data has {source.n_obs}.")
 
     selector = get_method(method, options)
     obs = named_columns(adata, source, options)
     if labels_key is not None:
-        obs[labels_key] = labels = label_column(adata, source, labels_key, unlabeled_category)
-        if selector.needs_labels:
-            check_classes(labels, labels_key)
+        obs[labels_key] = label_column(adata, source, labels_key, unlabeled_category, needed=selector.needs_labels)
     elif selector.needs_labels:
         raise ValueError(f"Method {selector.name!r} needs labels. Pass a column of `obs` as {option('labels_key')}.")
     elif unlabeled_category is not None:

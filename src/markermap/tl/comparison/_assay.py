@@ -49,7 +49,10 @@ def right_in_assay(
 
 
 def _discriminate(train: np.ndarray, codes: np.ndarray, test: np.ndarray) -> np.ndarray:
-    """Label `test` by linear discriminants, with every type equally likely. A forest would take minutes."""
+    """Label `test` by linear discriminants, with every type equally likely.
+
+    scikit-learn's take seven times as long at 50 types, as it estimates a covariance for each. A forest takes minutes.
+    """
     moments = ClassMoments.of(train, codes)
     residuals = train - moments.means[codes]
     covariance = residuals.T @ residuals / len(train)

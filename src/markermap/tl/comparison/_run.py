@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from scipy import sparse
 
 from markermap._messages import only_warnings_from, progress, warn
 from markermap.data import (
@@ -26,8 +25,9 @@ from markermap.data import (
     sample_by_class,
     stratified_split,
     summarize_values,
+    to_dense,
 )
-from markermap.tl._evaluate import classify
+from markermap.tl._evaluate import as_calls, predict
 from markermap.tl._select_markers import select_markers
 from markermap.tl.comparison._assay import right_in_assay
 from markermap.tl.comparison._scores import Comparison
@@ -99,31 +99,27 @@ def compare(
         test = np.sort(rng.choice(test, most, replace=False))
     blocks, totals = read_sample(cells.matrix, list(cells.genes), [seen, test], codes, len(classes))
 
-    def as_anndata(values: Block, rows: np.ndarray, genes: pd.Index) -> AnnData:
+    def as_anndata(values: Block, rows: np.ndarray) -> AnnData:
         obs = pd.DataFrame({"label": pd.Categorical.from_codes(codes[rows], classes)}, index=rows.astype(str))
-        return AnnData(values, obs=obs, var=pd.DataFrame(index=genes))
+        return AnnData(values, obs=obs, var=pd.DataFrame(index=cells.genes))
 
-    train, held_out = (as_anndata(*part, cells.genes) for part in zip(blocks, (seen, test), strict=True))
+    train, held_out = map(as_anndata, blocks, (seen, test))
     first = next(iter(panels.values()))
     added = {} if baselines is None else _choose_baselines(train, len(first), baselines, seed)
     twins = [name for name, genes in added.items() if set(genes) == set(first)]
     added = {name: genes for name, genes in added.items() if name not in twins}
     panels = {**panels, **added}
 
-    columns = np.flatnonzero(cells.genes.isin([gene for panel in panels.values() for gene in panel]))
-    stack = sparse.vstack if sparse.issparse(blocks[0]) else np.vstack
-    both = as_anndata(stack([block[:, columns] for block in blocks]), np.r_[seen, test], cells.genes[columns])
-    is_test = np.arange(both.n_obs) >= len(seen)
-    predictions = {
-        name: classify(both, genes, labels_key="label", test=is_test, seed=seed)
-        for name, genes in progress(panels.items(), "Scoring panels", total=len(panels))
-    }
     positions = {name: cells.genes.get_indexer(genes) for name, genes in panels.items()}
+    stated, predictions = (baselines or Rules()).scale, {}
+    for name, columns in progress(positions.items(), "Scoring panels"):
+        train_values, test_values = (to_dense(block[:, np.sort(columns)]) for block in blocks)
+        called = predict(train_values, codes[seen], test_values, seed, stated)
+        predictions[name] = as_calls({"label": codes[test], **called}, classes, held_out.obs_names, panels[name])
     loads = {name: totals.mean[:, genes].sum(axis=1) for name, genes in positions.items()}
     comparison = Comparison(
         predictions, held_out, len(seen), pd.DataFrame(loads, classes), list(added), twins, cells.parents
     )
-    stated = (baselines or Rules()).scale
     if (scale := summarize_values(blocks[0]).scale if stated == "auto" else stated) == "scaled":
         return comparison
     right = right_in_assay(blocks[0], codes[seen], blocks[1], codes[test], positions, scale == "log", rng)
