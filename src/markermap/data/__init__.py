@@ -1,17 +1,30 @@
 """Internal: the one place that knows how cells are stored and how a gene name is matched."""
 
+from markermap.data._cell_ids import cell_ids, run_column
 from markermap.data._containers import (
     Data,
     as_frame,
     choose_table,
+    gather,
     get_modality,
+    has_column,
     is_spatialdata,
     obs_column,
+    plain_table,
     still_backed_by_its_file,
 )
 from markermap.data._depth import cell_totals, log_at_depth, to_depth, typical_total
 from markermap.data._families import FAMILIES, UBIQUITOUS, match_family
-from markermap.data._features import CONTROL_NAME, drop_controls, find_controls, flag_paralogue_probes, number_repeats
+from markermap.data._features import (
+    CONTROL_NAME,
+    drop_controls,
+    feature_types,
+    find_controls,
+    flag_paralogue_probes,
+    is_gene,
+    number_repeats,
+    other_features,
+)
 from markermap.data._gene_names import (
     ENSEMBL_ID,
     SYNONYMS,
@@ -32,8 +45,10 @@ from markermap.data._genes import (
 from markermap.data._labels import Labels, encode_labels
 from markermap.data._matrix import Block, get_matrix, iter_blocks, map_blocks, read_dense, to_dense
 from markermap.data._moments import CAP, ClassMoments, Scaler
+from markermap.data._positions import find_positions, position_columns, positions_in
 from markermap.data._sample import GroupTotals, cells_that_fit, membership, read_sample
 from markermap.data._scale import SCALES, Scale, ValueSummary, summarize_values
+from markermap.data._shapes import Shapes
 from markermap.data._slots import read_panel, write_panel
 from markermap.data._spellings import describe_absent, other_spellings
 from markermap.data._splits import Split, sample_by_class, stratified_split
@@ -55,10 +70,12 @@ __all__ = [
     "Labels",
     "Scale",
     "Scaler",
+    "Shapes",
     "Split",
     "Tree",
     "ValueSummary",
     "as_frame",
+    "cell_ids",
     "cell_totals",
     "cells_that_fit",
     "check_unique_genes",
@@ -68,14 +85,19 @@ __all__ = [
     "drop_controls",
     "encode_labels",
     "ensembl_ids",
+    "feature_types",
     "find_candidates",
     "find_controls",
     "find_genes",
+    "find_positions",
     "flag_paralogue_probes",
+    "gather",
     "gene_list",
     "gene_symbols",
     "get_matrix",
     "get_modality",
+    "has_column",
+    "is_gene",
     "is_spatialdata",
     "iter_blocks",
     "log_at_depth",
@@ -86,12 +108,17 @@ __all__ = [
     "name_numbered_genes",
     "number_repeats",
     "obs_column",
+    "other_features",
     "other_spellings",
+    "plain_table",
+    "position_columns",
+    "positions_in",
     "read_dense",
     "read_panel",
     "read_sample",
     "read_tree",
     "readable_names",
+    "run_column",
     "sample_by_class",
     "still_backed_by_its_file",
     "stratified_split",

@@ -1,14 +1,17 @@
-"""Tell AnnData from MuData."""
+"""Tell AnnData, MuData and SpatialData apart, and find a column in any of them."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeAlias, TypeVar
 
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 from mudata import MuData
 
 from markermap._messages import for_caller, listing, option
+from markermap.data._shapes import Shapes
 
 Data: TypeAlias = AnnData | MuData
 T = TypeVar("T")
@@ -17,6 +20,30 @@ T = TypeVar("T")
 def as_frame(table: Any) -> pd.DataFrame:
     """Return `obs` or `var` as a DataFrame, reading it if it was opened lazily."""
     return table if isinstance(table, pd.DataFrame) else table.to_memory()
+
+
+def plain_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Return `table` in types that every release of anndata writes: no nullable text, and native byte order."""
+    table = table.copy(deep=False)
+    for position, (_, column) in enumerate(table.items()):
+        if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
+            table.isetitem(position, column.to_numpy().astype(column.dtype.newbyteorder("=")))
+        elif isinstance(column.dtype, pd.CategoricalDtype) or (column.dtype.kind in "OU" and column.hasnans):
+            # Text with gaps can be written only as categories.
+            values = pd.Categorical(column)
+            table.isetitem(position, values.rename_categories(_plain_index(values.categories)))
+        elif _is_nullable_text(column):
+            table.isetitem(position, column.astype(object))
+    table.index = _plain_index(table.index)
+    return table
+
+
+def _plain_index(index: pd.Index) -> pd.Index:
+    return index.fillna("").astype(object) if _is_nullable_text(index) else index
+
+
+def _is_nullable_text(values: pd.Series | pd.Index) -> bool:
+    return not isinstance(values.dtype, np.dtype) and pd.api.types.is_string_dtype(values.dtype)
 
 
 def is_spatialdata(data: object) -> bool:
@@ -73,26 +100,55 @@ def still_backed_by_its_file(data: Data | None) -> Iterator[None]:
 
 
 def obs_column(data: Data, adata: AnnData, key: str) -> pd.Series:
-    """Return an `obs` column with one entry for each cell of `adata`, which is `data` or a modality of it.
+    """Return a column with one entry for each cell of `adata`, which is `data` or a part of it.
 
-    A MuData is searched in that modality, then at the top level; `"rna:cell_type"` names another modality's column.
+    A MuData is searched in that modality, at the top level, and then in the others; `"rna:cell_type"` says in which.
+    A SpatialData is searched in that table, and then in its shapes.
     """
     if key in adata.obs:
         return as_frame(adata.obs[[key]])[key]
-    columns = list(adata.obs.columns)
-    if isinstance(data, MuData):
-        modality, _, name = str(key).partition(":")
-        if modality in data.mod and name in data.mod[modality].obs:
-            return _align(data.mod[modality].obs[name], adata)
-        if key in data.obs:
-            return _align(data.obs[key], adata)
-        columns += [*data.obs.columns, *(f"{mod}:{name}" for mod in data.mod for name in data.mod[mod].obs.columns)]
-    visible = [name for name in dict.fromkeys(columns) if "_scvi" not in str(name)]
+    if key in (others := _other_columns(data, adata)):
+        return align(others[key], adata)
+    visible = [name for name in dict.fromkeys([*adata.obs.columns, *others]) if "_scvi" not in str(name)]
     choices = f"Use one of {listing(visible, 40)}." if visible else "It has no columns; add one first."
     raise ValueError(f"There is no column {key!r} in `obs`. {choices}")
 
 
-def _align(column: pd.Series, adata: AnnData) -> pd.Series:
+def has_column(data: Data, adata: AnnData, key: str | None) -> bool:
+    """Tell whether `obs_column` would find `key`."""
+    return key is not None and (key in adata.obs or key in _other_columns(data, adata))
+
+
+def gather(data: Data, adata: AnnData) -> None:
+    """Copy into a modality the columns and positions that only the rest of its MuData has."""
+    if not isinstance(data, MuData):
+        return
+    own = tuple(f"{name}:" for name, modality in data.mod.items() if modality is adata)
+    with suppress(ValueError):  # Cell names repeat. Whatever asks for such a column says so.
+        others = _other_columns(data, adata).items()
+        lacking = {key: align(column, adata) for key, column in others if key not in adata.obs}
+        added = {key: column.array for key, column in lacking.items() if not str(key).startswith(own)}
+        added_table = plain_table(pd.DataFrame(added, index=adata.obs_names).infer_objects())
+        adata.obs = pd.concat([adata.obs, added_table], axis=1)
+        for key in {"spatial", "global", "spatial_fov"} & set(data.obsm) - set(adata.obsm) - set(data.mod):
+            rows = align(pd.Series(range(data.n_obs), data.obs_names, name=key), adata).to_numpy()
+            values = data.obsm[key]
+            adata.obsm[key] = values.iloc[rows] if isinstance(values, pd.DataFrame) else values[rows]
+
+
+def _other_columns(data: Data, adata: AnnData) -> dict[str, pd.Series]:
+    if is_spatialdata(data):
+        return dict(Shapes.of(data).columns(adata).items())
+    if not isinstance(data, MuData):
+        return {}
+    columns = [(mod, name, column) for mod in data.mod for name, column in as_frame(data.mod[mod].obs).items()]
+    uses = Counter(name for _, name, _ in columns)
+    bare = {name: column for _, name, column in columns if uses[name] == 1}
+    return bare | dict(data.obs.items()) | {f"{mod}:{name}": column for mod, name, column in columns}
+
+
+def align(column: pd.Series, adata: AnnData) -> pd.Series:
+    """Return a column's entries for the cells of `adata`."""
     if column.index.equals(adata.obs_names):
         return column
     if not column.index.is_unique:

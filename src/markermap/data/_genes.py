@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from markermap._messages import for_caller, listing, logger, option, warn
+from markermap.data._features import feature_types, is_gene
 from markermap.data._gene_names import SYNONYMS, differing_species, ensembl_ids, gene_symbols, symbol_columns
 from markermap.data._spellings import describe_absent
 
@@ -72,13 +73,16 @@ def match_genes(
     ids: list[str] | None = None,
     symbols: list[str] | None = None,
     distinct: bool = False,
+    any_feature: bool = False,
 ) -> GeneMatch:
     """Find `names` in `var`: exactly, else by Ensembl id, letter case, symbol, R's spelling or a former symbol.
 
     No rule matches where it is ambiguous. `ids` and `symbols` are those of `names`, if known. Such names are
-    `distinct` genes, which cannot share one position.
+    `distinct` genes, which cannot share one position. A protein beside the genes is found only with `any_feature`.
     """
     wanted = [str(name) for name in names]
+    if not any_feature and not (genes := is_gene(var)).all():
+        return _match_beside_proteins(wanted, var, genes, ids=ids, symbols=symbols, distinct=distinct)
     positions = _look_up(wanted, [str(name) for name in var.index])
     own_ids = ensembl_ids(pd.DataFrame(index=wanted)) if ids is None else list(ids)
     known_ids = ensembl_ids(var) if own_ids and (ids or (positions < 0).any()) else None
@@ -109,6 +113,7 @@ def find_genes(
     columns: bool = False,
     aligned: bool = False,
     where: str = "in the data",
+    any_feature: bool = False,
 ) -> np.ndarray:
     """Return the distinct positions of the genes that the user passed as `argument`.
 
@@ -119,11 +124,13 @@ def find_genes(
         if not var[genes].dropna().isin([True, False]).all():
             raise ValueError(f"{option(argument, genes)} names a `var` column that is not boolean. Make it one.")
         return np.flatnonzero(var[genes].isin([True]))
-    match = match_genes(gene_list([] if genes is None else genes, var.index), var)
+    names = gene_list([] if genes is None else genes, var.index)
+    match = match_genes(names, var, any_feature=any_feature or argument == "exclude")
     if match.note:
         logger.info(f"{option(argument)}: {match.note}")
     if match.absent:
-        absent = describe_absent(match.absent, [*var.index, *(gene_symbols(var) or ())])
+        known = var[is_gene(var)]
+        absent = describe_absent(match.absent, [*known.index, *(gene_symbols(known) or ())])
         count, given = len(match.absent), option(argument)
         lack = for_caller(
             python=f"{given} not found", shell=f"the names in {given} {'is' if count == 1 else 'are'} not"
@@ -141,10 +148,15 @@ def find_genes(
 
 def find_candidates(candidates: str | Iterable[str] | None, var: pd.DataFrame) -> np.ndarray:
     """Return a mask of the genes to choose among. A catalogue has many that a reference lacks, so that is no error."""
+    if not (genes := is_gene(var)).all():
+        warn(
+            f"{(~genes).sum():,} of the reference's features are {listing(feature_types(var)[~genes].unique())}. They "
+            "are not chosen, but they count towards each cell's total, so it is best to keep only the genes."
+        )
     if candidates is None:
-        return np.ones(len(var), bool)
+        return genes
     if isinstance(candidates, str):
-        return np.isin(np.arange(len(var)), find_genes(candidates, var, "candidates", None, columns=True))
+        return genes & np.isin(np.arange(len(var)), find_genes(candidates, var, "candidates", None, columns=True))
     match = match_genes(gene_list(candidates, var.index), var)
     if match.absent and len(match.found) == 0:
         raise ValueError(
@@ -154,6 +166,21 @@ def find_candidates(candidates: str | Iterable[str] | None, var: pd.DataFrame) -
     if match.absent:
         logger.info(f"The reference has {len(match.found):,} of the {len(match.names):,} {option('candidates')}.")
     return np.isin(np.arange(len(var)), match.found)
+
+
+def _match_beside_proteins(wanted: list[str], var: pd.DataFrame, genes: np.ndarray, **known: Any) -> GeneMatch:
+    others, names = set(var.index[~genes]), set(var.index[genes])
+    # `var_names_make_unique` numbers a gene that comes after the protein of its name.
+    numbered = {name: f"{name}-1" for name in others - names if f"{name}-1" in names}
+    match = match_genes([numbered.get(name, name) for name in wanted], var[genes], **known)
+    # No gene is called CD3_TotalSeqB or chr1:100-900, so such a name can only mean the feature itself.
+    exact = _look_up([name if re.search("[_:]", name) else "" for name in wanted], [str(name) for name in var.index])
+    match = GeneMatch(wanted, np.where(match.positions < 0, exact, np.flatnonzero(genes)[match.positions]), match.loose)
+    folded = {_fold(str(name)) for name in others}
+    if namesakes := [name for name in match.absent if _fold(name) in folded]:
+        kinds = listing(feature_types(var)[~genes].unique())
+        warn(f"These are in the data only as {kinds}, which is not read as a gene: {listing(namesakes, 5)}.")
+    return match
 
 
 def _loose_rules(

@@ -1,7 +1,7 @@
 """Say which genes are absent, and which of them the data has under another spelling."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 
 from markermap.data._features import PARALOGUE_PROBE
@@ -24,13 +24,17 @@ def other_spellings(absent: Iterable[str], known: Iterable[str]) -> dict[str, li
 def describe_absent(absent: list[str], known: Iterable[str], most: int = 5) -> str:
     """List a few absent names, first those of which there is more to say, and count the rest."""
     known = [str(name) for name in known]
+    uses = Counter(known)
     probes = {gene: name for name in known if "/" in name for gene in _paralogues(name)}
     notes = {name: "one probe for several paralogues" for name in absent if PARALOGUE_PROBE.fullmatch(name)}
     for name in absent:
         if name.casefold() in probes:
             notes[name] = f"counted only with its paralogues, as {probes[name.casefold()]}"
     for name, spellings in other_spellings(absent, known).items():
-        notes[name] = "several genes have this name" if spellings == [name] else f"perhaps {' or '.join(spellings[:2])}"
+        if spellings != [name]:
+            notes[name] = f"perhaps {' or '.join(spellings[:2])}"
+        elif uses[name] > 1:
+            notes[name] = "several genes have this name"
     shown = sorted(absent, key=lambda name: name not in notes)[:most]
     entries = ", ".join(f"{name!r} ({notes[name]})" if name in notes else repr(name) for name in shown)
     return entries + (f" and {len(absent) - most:,} more" if len(absent) > most else "")

@@ -12,10 +12,11 @@ from anndata import AnnData
 
 from markermap._messages import listing, logger, warn
 from markermap._text import CELL_WORDS, INDEX_WORDS, MISSING, clean, keyword
+from markermap.data import position_columns
 from markermap.io import _labels
 from markermap.io._annotations import as_column, storable_names
 from markermap.io._cosmx import join_ids, plain_id
-from markermap.io._positions import add_positions, position_columns
+from markermap.io._positions import add_positions
 from markermap.io._source import check_measures, check_size, open_bytes, parsing
 from markermap.io._table import Table
 

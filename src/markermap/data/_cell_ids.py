@@ -1,0 +1,67 @@
+"""Find the id that the instrument gave each cell, and the run that it is an id of."""
+
+import pandas as pd
+from anndata import AnnData
+
+from markermap._text import CELL_WORDS, keyword
+from markermap.data._containers import as_frame
+from markermap.data._shapes import link_columns
+
+# Xenium's and AtoMx's own column, and the one in which Proseg names the cell that it started from.
+_ID_COLUMNS = ("cell_id", "original_cell_id")
+# Xenium's and Visium HD's ids, which can be told from whatever joining put around them.
+_KNOWN_ID = r"(?<![A-Za-z])([a-p]{8}-\d+|cellid_\d{9}-\d+)"
+_RUN_WORDS = ("run", "runid", "slide", "slideid", "sample", "sampleid", "libraryid", "origident", "section", "batch")
+
+
+def cell_ids(adata: AnnData, section_key: str | None = None) -> pd.Index:
+    """Return each cell's own id as text. Ids repeat where runs were joined."""
+    obs = as_frame(adata.obs)
+    if (ids := _first_complete(obs, _ID_COLUMNS)) is not None:
+        return ids
+    names = pd.Index(obs.index.astype(str), dtype=object).rename(None)
+    if (known := names.str.extract(_KNOWN_ID, expand=False)).notna().all():
+        return known
+    for key in _run_keys(adata, section_key):
+        if (bare := _without_runs(names, obs[key])) is not None:
+            names = bare
+            break
+    if not all(map(str.isdecimal, names)):
+        return names
+    # Only row numbers, as in a SpatialData's table.
+    ids = _first_complete(obs, (link_columns(adata)[1], *(name for name in obs if keyword(str(name)) in CELL_WORDS)))
+    return names if ids is None else ids
+
+
+def run_column(adata: AnnData, section_key: str | None = None) -> str | None:
+    """Name the column that tells joined runs apart: it has several values, and no id repeats within one."""
+    obs, ids = as_frame(adata.obs), cell_ids(adata, section_key)
+    keys = _run_keys(adata, section_key)
+    return next((key for key in keys if pd.MultiIndex.from_arrays([obs[key], ids]).is_unique), None)
+
+
+def _run_keys(adata: AnnData, section_key: str | None) -> list[str]:
+    obs = as_frame(adata.obs)
+    named = (name for word in _RUN_WORDS for name in obs if keyword(str(name)) == word)
+    return [key for key in (section_key, link_columns(adata)[0], *named) if key in obs and obs[key].nunique() > 1]
+
+
+def _first_complete(obs: pd.DataFrame, keys: tuple[str | None, ...]) -> pd.Index | None:
+    for column in (obs[key] for key in keys if key in obs and obs[key].notna().all()):
+        texts = [value.decode() if isinstance(value, bytes) else str(value) for value in column.tolist()]
+        # Joining tables can turn whole numbers into floats.
+        ids = pd.Index([text.removesuffix(".0") for text in texts] if column.dtype.kind == "f" else texts, dtype=object)
+        if "" not in ids:
+            return ids
+    return None
+
+
+def _without_runs(names: pd.Index, runs: pd.Series) -> pd.Index | None:
+    """Take off the run's name, which `anndata.concat` puts after each cell's and Seurat before it."""
+    pairs = list(zip(names, map(str, runs), strict=True))
+    for mark in "-_:":
+        if all(name.endswith(mark + run) for name, run in pairs):
+            return pd.Index([name.removesuffix(mark + run) for name, run in pairs], dtype=object)
+        if all(name.startswith(run + mark) and not run.isdecimal() for name, run in pairs):
+            return pd.Index([name.removeprefix(run + mark) for name, run in pairs], dtype=object)
+    return None
