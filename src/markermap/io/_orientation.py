@@ -23,7 +23,7 @@ _SYMBOL = re.compile(
 
 def find_orientation(source: str, corner: str, rows: Sequence[str], columns: Sequence[str]) -> Orientation:
     """Return the orientation that all the evidence agrees on. The table's shape is no evidence."""
-    rows_are = _kinds(rows) | {"genes" if kind == "cells" else "cells" for kind in _kinds(columns)}
+    rows_are = kinds_of_names(rows) | {"genes" if kind == "cells" else "cells" for kind in kinds_of_names(columns)}
     if keyword(corner) in CELL_WORDS:
         rows_are.add("cells")
     if keyword(corner) in (*SYMBOL_WORDS, *GENE_ID_WORDS):
@@ -38,7 +38,8 @@ def find_orientation(source: str, corner: str, rows: Sequence[str], columns: Seq
     return "cells-by-genes" if rows_are == {"cells"} else "genes-by-cells"
 
 
-def _kinds(names: Sequence[str]) -> set[str]:
+def kinds_of_names(names: Sequence[str]) -> set[str]:
+    """Return what the names look like: "genes", "cells", both or neither."""
     names = names[:50_000]
     symbols = {name for name in names if _SYMBOL.fullmatch(name) or CONTROL_NAME.match(name)}
     found = {

@@ -1,0 +1,64 @@
+"""Read a table of each cell type's mean expression."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from markermap._messages import listing, logger, option
+from markermap.data import match_genes, to_dense
+from markermap.io import _counts
+from markermap.io._damage import report_damage
+from markermap.io._orientation import Orientation, kinds_of_names
+from markermap.io._source import PathLike
+from markermap.io._table import Table
+
+# Atlases of more types exist, but their means are neither whole numbers nor mostly zero.
+_MANY_TYPES = 500
+
+
+def read_profiles(
+    path: PathLike,
+    section_genes: pd.DataFrame,
+    *,
+    orientation: Orientation | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Return genes by types. Without `orientation`, the genes are on the side that has more of `section_genes`.
+
+    Types are often named after genes, and a panel may have fewer genes than an atlas has types, so neither a few names
+    nor the table's shape can decide.
+    """
+    table = Table(path, _counts.LIMIT, sheet=sheet, encoding=encoding)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*names are not unique")
+        read = _counts.read_counts(table, "cells-by-genes")
+
+    def n_shared(names: pd.Index) -> int:
+        return len(match_genes(names, section_genes).found)
+
+    # Rows may have a number, an id and a symbol.
+    notes = [pd.Index(column.astype(str)) for _, column in read.obs.items() if column.notna().all()]
+    is_numbered = read.obs_names.tolist() == list(map(str, range(read.n_obs)))
+    if is_numbered and not notes and not set(read.obs_names[:3]) <= {row.get(0) for row in table.head}:
+        raise ValueError(f"The rows of {table.name} have no names. Add a first column that names the genes or types.")
+    namings = [*notes, read.obs_names] if is_numbered else [read.obs_names, *notes]
+    genes = max(namings, key=n_shared)
+    if orientation is None:
+        down, across = (n_shared(genes), read.n_obs), (n_shared(read.var_names), read.n_vars)
+        orientation = "genes-by-cells" if down >= across else "cells-by-genes"
+    if orientation == "genes-by-cells":
+        report_damage(genes.tolist(), table.name)
+        genes, types, values = genes, read.var_names, read.X
+    else:
+        genes, types, values = read.var_names, max(namings, key=lambda names: names.is_unique), read.X.T
+
+    is_like_counts = (values.data % 1 == 0).all() or values.nnz < np.prod(values.shape) / 2
+    if "cells" in kinds_of_names(types.tolist()) or (len(types) > _MANY_TYPES and is_like_counts):
+        raise ValueError(
+            f"{table.name} seems to hold {len(types):,} single cells ({listing(types[:3])}), and not each type's mean. "
+            f"Name the column of their types with {option('labels_key')}."
+        )
+    logger.info(f"Read the mean profiles of {len(types):,} types ({listing(types, 3)}) from {table.name}.")
+    return pd.DataFrame(to_dense(values), index=genes.rename(None), columns=types.rename(None))
