@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import markermap as mm
 
-FILES = {"section.h5ad", "cells.csv", "cell_groups.csv", "probes.csv", "report.html"}
+FILES = {"section.h5ad", "cells.csv", "types.csv", "cell_groups.csv", "probes.csv", "report.html"}
 
 
 @pytest.fixture
@@ -27,7 +27,12 @@ def section(cells):
 def test_a_reference_labels_a_section_and_every_file_agrees(run, cells, section, read_page):
     printed = run("annotate cells.h5ad section.h5ad --labels type --section-key slide --genes G17 --out out")
     assert "Labelled 149 cells" in printed
-    assert {path.name for path in Path("out").iterdir()} == FILES | {"model", "imputed.h5ad", "missing_genes.csv"}
+    assert {path.name for path in Path("out").glob("[!.]*")} == FILES | {
+        "model",
+        "imputed.h5ad",
+        "missing_genes.csv",
+        "groups_by_section",
+    }
     result = ad.read_h5ad("out/section.h5ad")
     np.testing.assert_array_equal(result.X, section.X)
     np.testing.assert_array_equal(result.obsm["spatial"], section.obsm["spatial"])
@@ -39,6 +44,11 @@ def test_a_reference_labels_a_section_and_every_file_agrees(run, cells, section,
     assert table.iloc[0][["section", "markermap_status"]].tolist() == ["a", "few_counts"]
     groups = Path("out/cell_groups.csv").read_bytes().decode()
     assert groups.startswith("cell_id,group\ncell1,'=1+1\ncell2,Célula T/NK\n")
+    assert table["markermap_group"].equals(table["markermap_label"])
+    assert (table["markermap_group_confidence"] >= table["markermap_confidence"]).sum() == 149
+    types = pd.read_csv("out/types.csv", index_col="type")
+    assert types["n_cells"].to_dict() == {"<b>B</b>": 49, "'=1+1": 50, "Célula T/NK": 50}
+    assert set(types["verdict"]) == {"present"}
     assert len(pd.read_csv("out/probes.csv")) == 40
     assert pd.read_csv("out/missing_genes.csv")["gene"].tolist() == ["OWN"]
     imputed = ad.read_h5ad("out/imputed.h5ad")
@@ -73,6 +83,11 @@ def test_a_model_labels_several_sections_apart(run, selected, cells, section, re
     assert counts.to_dict("list") == {"one_cells": [29, 30, 30], "two #2_cells": [20, 20, 20]}
     assert "two%20%232_cells/report.html" in read_page("out/report.html").links
 
+    Path("out/one_cells/notes.txt").touch()
+    assert "Removed what an earlier run wrote" in run(f"annotate {selected[0]} section.h5ad --out out --force")
+    assert {path.name for path in Path("out").glob("[!.]*")} - {"missing_genes.csv"} == FILES | {"one_cells"}
+    assert [path.name for path in Path("out/one_cells").iterdir()] == ["notes.txt"]
+
 
 def test_a_bare_table_has_no_tissue_and_a_dead_probe_is_named_by_symbol(run, cells, section, read_page):
     cells.var["feature_name"] = cells.var_names
@@ -98,13 +113,24 @@ def test_a_bare_table_has_no_tissue_and_a_dead_probe_is_named_by_symbol(run, cel
         ("cells.h5ad section.h5ad --labels type --reference-raw", "Leave --reference-raw out"),
         ("cells.h5ad section.h5ad --labels type --layer typo", "leave --layer out"),
         ("cells.h5ad other.h5ad --labels type", "shares no gene with the reference"),
+        (
+            "cells.h5ad section.h5ad gap.h5ad --labels type --section-key slide",
+            "In 'gap.h5ad': Column 'slide' names no",
+        ),
+        ("means.csv section.h5ad --impute", "--impute needs a reference of single cells"),
+        ("means.csv section.h5ad --labels type", "leave --labels out"),
+        ("means.csv section.h5ad", "seems to hold 150 single cells"),
         ("section.h5ad panel --labels type", "Give it first"),
         ("panel section.h5ad other.h5ad", "In 'other.h5ad': "),
         ("panel section.h5ad cells.h5ad --section-key slide", "In 'cells.h5ad': There is no column 'slide'"),
     ],
 )
-def test_a_mistake_leaves_nothing(run, selected, section, without_figures, arguments, expected):
+def test_a_mistake_leaves_nothing(run, selected, section, without_figures, monkeypatch, arguments, expected):
+    monkeypatch.setattr(mm.tl, "annotate", None)  # no mistake may wait for training
     shutil.copytree(selected[0], "panel")
+    section.to_df().rename_axis("cell").to_csv("means.csv")
+    section.obs.iloc[0, 0] = None
+    section.write_h5ad("gap.h5ad")
     section.var_names = [f"OTHER{number}" for number in range(21)]
     section.write_h5ad("other.h5ad")
     before = set(Path().iterdir())

@@ -1,3 +1,5 @@
+import json
+import os
 from pathlib import Path
 
 import pytest
@@ -8,13 +10,14 @@ NAMES = ["panel.csv", "model/model.pt", "report.html"]
 
 
 def contents(folder):
-    return {path.relative_to(folder).as_posix(): path.is_file() and path.read_text() for path in folder.rglob("*")}
+    paths = (path for path in folder.rglob("*") if path.name != ".markermap_test.json")
+    return {path.relative_to(folder).as_posix(): path.is_file() and path.read_text() for path in paths}
 
 
-def write(folder, text, *, force=False, then=lambda draft: None):
-    with Outputs(folder, NAMES, [], force).staged() as draft:
-        (draft / "model").mkdir()
-        for name in NAMES:
+def write(folder, text, names=NAMES, *, force=False, inputs=(), then=lambda draft: None):
+    with Outputs(folder, names, inputs, force, command="test", lookalikes=["*.csv"]).staged() as draft:
+        for name in names:
+            (draft / name).parent.mkdir(exist_ok=True, parents=True)
             (draft / name).write_text(text)
         then(draft)
 
@@ -31,14 +34,49 @@ def test_force_replaces_our_files_and_no_others(tmp_path):
     assert contents(out) == dict.fromkeys(NAMES, "new") | theirs
 
 
-def test_a_file_that_this_run_lacks_does_not_stay_from_the_last(tmp_path):
+def test_an_earlier_run_s_results_go_and_others_are_named(tmp_path):
+    write(tmp_path, "old", [*NAMES, "a/b/stale.csv", "edited.csv"])
+    for name in ("edited.csv", "theirs.csv"):
+        (tmp_path / name).write_text("theirs")
+    with pytest.warns(UserWarning, match="left as they were: 'edited.csv', 'theirs.csv'\\."):
+        write(tmp_path, "new", ["report.html"], force=True, inputs=[tmp_path / "model" / "model.pt"])
+    kept = {"edited.csv": "theirs", "theirs.csv": "theirs", "model": False, "model/model.pt": "old"}
+    assert contents(tmp_path) == {"report.html": "new"} | kept
+
+
+def test_nothing_is_removed_without_force(tmp_path):
     write(tmp_path, "old")
-    with Outputs(tmp_path, [*NAMES, "a/b/new.csv"], [], True, NAMES).staged() as draft:
-        (draft / "a" / "b").mkdir(parents=True)
-        (draft / "a" / "b" / "new.csv").write_text("new")
-    assert {name for name, text in contents(tmp_path).items() if text} == {"a/b/new.csv"}
+    with pytest.warns(UserWarning, match="panel.csv"):
+        write(tmp_path, "new", ["other.html"])
+    assert (tmp_path / "panel.csv").read_text() == "old"
 
 
+def test_results_that_were_moved_out_of_the_folder_stay(tmp_path):
+    write(out := tmp_path / "out", "old")
+    (out / "model").rename(tmp_path / "kept")
+    (out / "model").symlink_to(tmp_path / "kept")
+    record = json.loads((out / ".markermap_test.json").read_text())
+    (out / ".markermap_test.json").write_text(json.dumps(record | {"../kept/model.pt": record["model/model.pt"]}))
+    write(out, "new", ["report.html"], force=True)
+    assert (tmp_path / "kept" / "model.pt").read_text() == "old"
+
+
+def test_the_check_looks_at_files_in_proportion_to_their_number(tmp_path, monkeypatch):
+    for number in range(40):
+        for name in (f"in{number}/matrix.csv", f"out/{number}/cells.csv"):
+            (tmp_path / name).parent.mkdir(parents=True)
+            (tmp_path / name).touch()
+    looks, stat, counts = [], os.stat, []
+    monkeypatch.setattr(os, "stat", lambda *args, **kwargs: looks.append(1) or stat(*args, **kwargs))
+    for size in (10, 40):
+        looks.clear()
+        names, inputs = [f"{n}/cells.csv" for n in range(size)], [tmp_path / f"in{n}" for n in range(size)]
+        Outputs(tmp_path / "out", names, inputs, True)
+        counts.append(len(looks))
+    assert 0 < counts[1] <= 4 * counts[0]
+
+
+@pytest.mark.filterwarnings("ignore:These files are not from")
 def test_force_replaces_a_link_and_not_what_it_points_to(tmp_path):
     (tmp_path / "theirs.csv").write_text("theirs")
     (tmp_path / "panel.csv").symlink_to("theirs.csv")
@@ -59,11 +97,15 @@ def test_an_interruption_leaves_things_as_they_were(tmp_path, existed):
     assert contents(tmp_path) == before
 
 
-def test_a_failed_move_puts_the_earlier_files_back(tmp_path):
+def test_a_failed_move_puts_the_earlier_files_back(tmp_path, monkeypatch):
+    def rename(path, target, real=Path.rename):
+        return real(path.with_name("gone") if path.match("draft/report.html") else path, target)
+
     write(tmp_path, "old")
     before = contents(tmp_path)
+    monkeypatch.setattr(Path, "rename", rename)
     with pytest.raises(FileNotFoundError):
-        write(tmp_path, "new", force=True, then=lambda draft: (draft / NAMES[-1]).unlink())
+        write(tmp_path, "new", NAMES[1:], force=True)
     assert contents(tmp_path) == before
 
 

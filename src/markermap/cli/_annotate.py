@@ -8,10 +8,13 @@ import click
 from markermap._messages import option, warn
 from markermap.cli._options import (
     ACCELERATOR,
+    BY_RUN,
     FORCE,
+    GROUP_FILES,
     MISSING_GENES,
     REFERENCE_OPTIONS,
     RESCALE,
+    SECTION_SCALE,
     SEED,
     Command,
     Number,
@@ -32,10 +35,12 @@ from markermap.cli._options import (
 from markermap.cli._outputs import Outputs
 from markermap.cli._status import stage
 
-_ALWAYS = ("section.h5ad", "cells.csv", "probes.csv", "report.html")
-_SOMETIMES = ("cell_groups.csv", "parent_groups.csv", MISSING_GENES, "imputed.h5ad", "imputed.zarr")
-_MODEL, _OVERVIEW = "model/model.pt", ("composition.csv", "report.html")
+_FILES = ("section.h5ad", "cells.csv", "types.csv", *GROUP_FILES.values(), "probes.csv", "report.html", MISSING_GENES)
+_IMPUTED, _MODEL, _OVERVIEW = ("imputed.h5ad", "imputed.zarr"), "model/model.pt", ("composition.csv", "report.html")
+_LOOKALIKES = (*_FILES, *_IMPUTED, _MODEL, *_OVERVIEW, f"{BY_RUN}/*", f"*/{BY_RUN}/*", "*/section.h5ad")
 _OF_A_REFERENCE = ("labels_", "unlabeled_", "reference_", "batch_key", "parent_key", "target_keys", "gene_symbols")
+_FOR_PROFILES = ("reference_orientation", "reference_sheet")
+_HOLD_CELLS = (".h5ad", ".h5mu", ".h5", ".loom", ".mtx", ".mtx.gz")
 _FORMATS = (".gz", ".h5ad", ".h5mu", ".h5", ".zarr", ".loom", ".csv", ".tsv", ".txt", ".xlsx", ".mtx")
 
 
@@ -86,27 +91,29 @@ def _reference_or_model(value: str) -> Path:
     *list_options("genes"),
     flag("--zarr", is_flag=True, help="As --impute, but write imputed.zarr, which need not fit in memory."),
 )
-@data_options("Reading the sections")
+@data_options(SECTION_SCALE, "Reading the sections")
 @REFERENCE_OPTIONS
 def annotate_command(options: Options) -> None:
     """Label the cells of each SECTION: a Xenium, MERSCOPE or CosMx folder, a SpatialData store, or a data file.
 
-    REFERENCE_OR_MODEL is a single-cell reference of the same tissue, whose column of cell types is --labels; or a
-    folder that `markermap select` or `markermap annotate` wrote. A model file can run code when it is opened, so use
-    only those that you trust.
+    REFERENCE_OR_MODEL is a single-cell reference of the same tissue, whose column of cell types is --labels; a table
+    of each type's mean expression, either way round; or a folder that `markermap select` or `markermap annotate`
+    wrote. A model file can run code when it is opened, so use only those that you trust.
 
-    Writes section.h5ad, cells.csv, cell_groups.csv (for Xenium Explorer), probes.csv and report.html. Several
-    sections get a folder each, and a report on all of them.
+    Writes section.h5ad, cells.csv, types.csv, cell_groups.csv (for Xenium Explorer), probes.csv and report.html.
+    Several sections get a folder each, and a report on all of them.
 
     Example: markermap annotate cells.h5ad xenium_output --labels cell_type --out annotated
     """
     has_model = find_model(options.data) is not None
     _check(options, has_model)
     places = _folders(options.sections)
-    own = [*_ALWAYS, *_SOMETIMES, *[_MODEL] * (not has_model)]
+    options.sections = tuple(places.values())
+    own = [*_FILES, *_IMPUTED, *[_MODEL] * (not has_model)]
     names = [f"{place}{name}" for place in places for name in own] + [*_OVERVIEW] * (len(places) > 1)
-    optional = [f"{place}{name}" for place in places for name in _SOMETIMES]
-    outputs = Outputs(options.out, names, input_paths(options), options.force, optional)
+    outputs = Outputs(
+        options.out, names, input_paths(options), options.force, command="annotate", lookalikes=_LOOKALIKES
+    )
 
     with stage("Reading the data"):
         from markermap.cli._sections import Inputs
@@ -120,7 +127,7 @@ def annotate_command(options: Options) -> None:
         lines = []
         for place, path in places.items():
             with inputs.naming(path):
-                lines.append(job.run(path, draft / place, place.rstrip("/")))
+                lines += job.run(path, draft / place, place.rstrip("/"))
         if len(places) > 1:
             with stage("Writing the overview"):
                 job.write_overview(draft)
@@ -132,15 +139,22 @@ def _check(options: Options, has_model: bool) -> None:
     for path in options.sections:
         if find_model(path) is not None and (path.is_file() or not has_model):
             raise click.UsageError(f"{str(path)!r} is a model. Give it first, and the sections after it.")
-    if has_model:
-        unused = [name for name in vars(options) if name.startswith(_OF_A_REFERENCE) and getattr(options, name)]
-        if unused:
-            warn(f"A saved model has its own cell types and needs no reference, so {option(unused[0])} is ignored.")
-    elif options.labels_key is None:
-        raise click.UsageError(
-            f"{options.data.resolve().name!r} is not a saved model, so it is read as a reference. Name its column of "
-            "cell types with --labels."
-        )
+    given = [name for name, value in vars(options).items() if name.startswith(_OF_A_REFERENCE) and value]
+    if has_model and given:
+        warn(f"A saved model has its own cell types and needs no reference, so {option(given[0])} is ignored.")
+    elif not has_model and options.labels_key is None:
+        name = options.data.resolve().name
+        if options.data.is_dir() or name.lower().endswith(_HOLD_CELLS):
+            raise click.UsageError(
+                f"{name!r} is not a saved model, so it is read as a reference. Name its column of cell types with "
+                "--labels."
+            )
+        given += [each for each in ("impute", "genes", "zarr") if getattr(options, each)]
+        if refused := [each for each in given if each not in _FOR_PROFILES]:
+            raise click.UsageError(
+                f"Without --labels, {name!r} is read as each type's mean, but {option(refused[0])} needs a reference "
+                "of single cells. Leave it out, or name the column of cell types with --labels."
+            )
     check_data_options(of_the_reference(options), prefix="reference-")
 
 

@@ -25,6 +25,11 @@ def one_line(text: object) -> str:
     return _CONTROL_CHARACTERS.sub(" ", str(text)).strip()
 
 
+def first_few(names: list[str], most: int) -> str:
+    """Join the first names and count the rest."""
+    return one_line(", ".join(names[:most])) + f" and {len(names) - most:,} more" * (len(names) > most)
+
+
 def say(message: str) -> None:
     """Print a note on standard error, unless it was printed before."""
     if (line := one_line(message)) not in _said:

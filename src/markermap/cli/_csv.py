@@ -1,6 +1,5 @@
 """Write tables of cells or types as CSV, for R or a spreadsheet."""
 
-import csv
 import gzip
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -37,16 +36,6 @@ def write_csv(
             names = starts[first : first + step]
             block = np.hstack([np.empty((len(names), 0)), *(each[first : first + step] for each in matrices.values())])
             file.writelines(f"{name}{numbers % tuple(row.tolist())}\n" for name, row in zip(names, block, strict=True))
-
-
-def write_groups(labels: pd.Series, path: Path) -> None:
-    """Write the labelled cells as Xenium Explorer imports cell groups: plain UTF-8, with quotes only where needed."""
-    labels = labels.dropna().cat.rename_categories(str)
-    groups = {name: guard(one_line(name)) for name in labels.cat.categories}
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["cell_id", "group"])
-        writer.writerows((guard(one_line(cell)), groups[name]) for cell, name in labels.items())
 
 
 def _field(value: object, digits: int = 6) -> str:

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from markermap._messages import listing, warn
 from markermap.cli._console import say, silenced
-from markermap.cli._options import Options
+from markermap.cli._options import Options, chosen
 from markermap.cli._status import stage
 from markermap.cli._wishes import PanelArguments
 from markermap.data import Split
@@ -38,8 +38,8 @@ def choose_and_score(adata: AnnData, wishes: PanelArguments, options: Options) -
         )
         if (split := hold_out(cells, options.test_size, options.seed)) is None:
             warn("There are too few labelled cells to hold any out, so the panel is not scored.")
-    has_limits = any(getattr(options, name) is not None for name in _LIMITS)
-    MarkerMap.setup_anndata(adata, **{name: getattr(options, name) for name in _SETUP})
+    has_limits = bool(chosen(options, *_LIMITS))
+    MarkerMap.setup_anndata(adata, **chosen(options, *_SETUP))
     say(f"Choosing {wishes.n_markers} of {adata.n_vars:,} genes{' without labels' * (options.labels_key is None)}.")
     with stage("Choosing the panel"):
         model = scored = _train(adata, wishes, options, None if has_limits else split)
@@ -60,7 +60,7 @@ def choose_and_score(adata: AnnData, wishes: PanelArguments, options: Options) -
             return design
     name, rules = (
         "Trial panel" if has_limits else "MarkerMap",
-        Rules(wishes.include, wishes.barred(adata.var_names), options.scale),
+        Rules(wishes.include, wishes.barred(adata.var_names), options.scale or "auto"),
     )
     with stage("Scoring on held-out cells"):
         comparison = compare_model(cells, name, scored, split.test, options.seed, rules)
@@ -69,9 +69,7 @@ def choose_and_score(adata: AnnData, wishes: PanelArguments, options: Options) -
 
 def _train(adata: AnnData, wishes: PanelArguments, options: Options, split: Split | None, **changes: Any) -> MarkerMap:
     scvi.settings.seed = options.seed
-    # What the user left out takes the library's default.
-    given = {name: value for name in _SETTINGS if (value := getattr(options, name)) is not None}
-    model = MarkerMap(adata, **given | asdict(wishes) | changes)
+    model = MarkerMap(adata, **chosen(options, *_SETTINGS) | asdict(wishes) | changes)
     with silenced():
         model.train(
             options.max_epochs,

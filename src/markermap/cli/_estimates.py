@@ -3,16 +3,16 @@
 import logging
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 import scvi
 from anndata import AnnData
 
 from markermap import model as models
+from markermap.cli._cell_files import identities
 from markermap.cli._console import say
 from markermap.cli._csv import write_csv
-from markermap.cli._options import Options
+from markermap.cli._options import Options, chosen
 from markermap.cli._summaries import describe_labels
 
 _LABEL, _CONFIDENCE = "markermap_label", "markermap_confidence"
@@ -24,9 +24,8 @@ def write_estimates(query: AnnData, genes: list[str] | None, path: Path, options
     `path` lies in a scratch folder, which may be used for other drafts.
     """
     model, suffix = load_model(options.model, options.accelerator), path.suffix.lower()
-    scores, rescale = model.get_performance(), "auto" if options.rescale is None else options.rescale
-    shared: dict[str, Any] = {"rescale": rescale, "layer": options.layer, "section_key": options.section_key}
-    can_label, can_impute = "accuracy" in scores, "structure_r2" in scores
+    shared = chosen(options, "layer", "section_key", "rescale", "scale")
+    can_label, can_impute = (each in abilities(model) for each in ("labels", "genes"))
     if options.labels_only and not can_label:
         raise ValueError("The model was trained without labels, so it cannot label cells. Leave --labels-only out.")
     # Asking a model for genes that it cannot give is left to raise the library's error.
@@ -37,7 +36,7 @@ def write_estimates(query: AnnData, genes: list[str] | None, path: Path, options
         or options.keep_measured
     )
 
-    lines, labels = [], pd.DataFrame(index=query.obs_names.rename("cell"))
+    lines, labels = [], identities(query, options.section_key)
     # Labels from an earlier run must not pass for this model's.
     query.obs = query.obs.drop(columns=[_LABEL, _CONFIDENCE], errors="ignore")
     if can_label:
@@ -45,7 +44,7 @@ def write_estimates(query: AnnData, genes: list[str] | None, path: Path, options
         best = pd.Categorical.from_codes(probabilities.to_numpy().argmax(axis=1), probabilities.columns)
         for table in (query.obs, labels):
             table[_LABEL], table[_CONFIDENCE] = best, probabilities.to_numpy().max(axis=1)
-        lines.append(describe_labels(labels[_LABEL], labels[_CONFIDENCE]))
+        lines.append(describe_labels(labels[_LABEL].value_counts(), labels[_CONFIDENCE]))
 
     result, matrices = query, {}
     if imputes:
@@ -58,7 +57,7 @@ def write_estimates(query: AnnData, genes: list[str] | None, path: Path, options
         n_measured = result.var.filter(regex="_measured$").to_numpy().sum()
         lines.append(f"Estimated {result.n_vars - n_measured:,} genes, beside {n_measured:,} that were measured.")
     elif not options.labels_only:
-        say("The model was trained with --alpha 0, so it labels cells and estimates no genes.")
+        say(f"{why_no_genes(model)}, so it labels cells and estimates no genes.")
 
     if suffix == ".h5ad":
         result.write_h5ad(path)
@@ -67,6 +66,24 @@ def write_estimates(query: AnnData, genes: list[str] | None, path: Path, options
     elif not imputes:
         result.write_zarr(path)
     return "\n".join(lines)
+
+
+def abilities(model: models.MarkerMap) -> set[str]:
+    """Return which of "labels", "targets" and "genes" a model gives."""
+    if getattr(model, "from_profiles", False):
+        return {"labels"}
+    scores = model.get_performance().index
+    patterns = {"labels": "accuracy$", "targets": "r2_", "genes": "structure_r2$"}
+    return {name for name, pattern in patterns.items() if scores.str.match(pattern).any()}
+
+
+def why_no_genes(model: models.MarkerMap) -> str:
+    """Say what kind of model this is."""
+    return (
+        "The model was made from mean profiles"
+        if getattr(model, "from_profiles", False)
+        else "The model was trained with --alpha 0"
+    )
 
 
 def load_model(file: Path, accelerator: str) -> models.MarkerMap:

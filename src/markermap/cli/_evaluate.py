@@ -11,6 +11,7 @@ from markermap.cli._console import one_line, say
 from markermap.cli._options import (
     FORCE,
     MISSING_GENES,
+    SCALE,
     SEED,
     Command,
     GeneList,
@@ -50,7 +51,7 @@ _TAKEN = ("wilcoxon", "random", "type", "n_cells")
     flag("--compare", is_flag=True, help="Score each of GENES as a panel of its own. Otherwise they make one list."),
     *list_options("genes", "a file of GENES"),
 )
-@data_options()
+@data_options(SCALE)
 @section(
     "Scoring",
     flag(
@@ -77,7 +78,7 @@ def evaluate_command(options: Options) -> None:
     Example: markermap evaluate cells.h5ad ours.csv vendor.xlsx --compare --labels cell_type
     """
     check_data_options(options)
-    outputs = options.out and Outputs(options.out, _FILES, input_paths(options), options.force, [MISSING_GENES])
+    outputs = options.out and Outputs(options.out, _FILES, input_paths(options), options.force, command="evaluate")
 
     with stage("Reading the data"):
         from markermap.cli._missing import Missing
@@ -94,7 +95,7 @@ def evaluate_command(options: Options) -> None:
         )
         if (split := hold_out(cells, options.test_size, options.seed)) is None:
             raise ValueError("No labelled cell is left to score. Raise --test-size, or use data with more cells.")
-        comparison = compare(cells, panels, split.test, options.seed, Rules())
+        comparison = compare(cells, panels, split.test, options.seed, Rules(scale=options.scale or "auto"))
     click.echo("\n".join([*lines, describe_scores(comparison, by_type=True)]))
     if outputs:
         with stage("Writing the report"), outputs.staged() as draft:

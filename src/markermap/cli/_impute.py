@@ -8,6 +8,7 @@ from markermap.cli._options import (
     ACCELERATOR,
     FORCE,
     RESCALE,
+    SECTION_SCALE,
     Command,
     GeneList,
     Number,
@@ -77,7 +78,7 @@ def _model_file(value: str) -> Path:
     flag("--labels-only", is_flag=True, help="Label the cells and estimate no genes."),
     ACCELERATOR,
 )
-@data_options()
+@data_options(SECTION_SCALE)
 def impute_command(options: Options) -> None:
     """Label the cells of QUERY, in which the panel was measured, and estimate the reference's other genes.
 
@@ -98,7 +99,7 @@ def impute_command(options: Options) -> None:
 
         check_header(options.query, [options.section_key], options.layer)
         genes = read_gene_list(GeneList.of(options, "genes"), options.encoding) or None
-        query = read_query(options)
+        query = read_query(options.query, options)
     with stage("Loading PyTorch"):
         from markermap.cli._estimates import write_estimates
 

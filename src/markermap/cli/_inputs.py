@@ -6,6 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 import click
+import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -20,9 +21,11 @@ from markermap.data import (
     drop_controls,
     encode_labels,
     ensembl_ids,
+    gather,
     gene_list,
     get_matrix,
     get_modality,
+    has_column,
     match_genes,
     number_repeats,
     obs_column,
@@ -33,27 +36,46 @@ from markermap.data import (
 _READER_OPTIONS = ("orientation", "backed", "genome", "feature_type", "sheet", "encoding", "table")
 
 
-def read_query(options: Options) -> AnnData:
-    """Return the cells to label."""
-    adata = _read_cells(options.query, options)[1]
+def read_query(path: Path, options: Options) -> AnnData:
+    """Return the cells to label, with their positions and the column of sections in their own slots."""
+    # A query without `X` may still have the layer that its model was trained on.
+    data, adata = _read_cells(path, options, needs_matrix=options.layer is not None)
+    if (key := options.section_key) is not None:
+        adata.obs[key] = obs_column(data, adata, key).array
+        if n_without := adata.obs[key].isna().sum():
+            raise ValueError(
+                f"Column {key!r} names no section for {n_without:,} of the cells. Fill it in, or drop them."
+            )
     _add_gene_tables(adata, options)
     return adata
 
 
 def load_reference(options: Options) -> AnnData:
-    """Return the chosen modality, with the labels and the other named columns in its own `obs`."""
-    keys = [getattr(options, name, None) for name in ("labels_key", "batch_key", "parent_key")]
-    keys += getattr(options, "target_keys", ())
+    """Return the chosen modality, with the labels and the other named columns in its own `obs` and `var`."""
+    # Not every command has every option.
+    options = Options(**{"batch_key": None, "target_keys": (), "gene_symbols": None} | vars(options))
+    keys = [options.labels_key, options.batch_key, options.parent_key, *options.target_keys]
     # With a table of labels, any of the columns may be in that.
     check_header(options.data, keys if options.labels_file is None else [], options.layer)
-    data, adata = _read_cells(options.data, options)
-    if (key := getattr(options, "gene_symbols", None)) is not None:
-        _name_by_symbol(adata, key)
+    data, adata = _read_cells(options.data, options, needs_matrix=True)
+    if options.gene_symbols is not None:
+        _name_by_symbol(adata, options.gene_symbols)
     _add_gene_tables(adata, options)
-    if not options.raw and options.layer is None and getattr(options, "scale", "auto") == "auto":
+    if not options.raw and options.layer is None and options.scale in (None, "auto"):
         point_to_counts(adata)
+
+    def column(key: str, argument: str) -> pd.Series:
+        if options.labels_file is not None and (argument == "labels_key" or not has_column(data, adata, key)):
+            return _column_of_table(adata, key, argument, options)
+        if adata.obs.columns.empty and data is adata:
+            way_out = " If it holds each type's mean, leave --labels out." * ("sections" in vars(options))
+            raise ValueError(
+                f"The data has no columns, so none is {key!r}. Give a table that has it as --labels-file.{way_out}"
+            )
+        return obs_column(data, adata, key)
+
     if (key := options.labels_key) is not None:
-        adata.obs[key] = _column(data, adata, key, "labels_key", options, in_table=options.labels_file is not None)
+        adata.obs[key] = column(key, "labels_key")
         classes = encode_labels(adata.obs[key], options.unlabeled_category).classes
         if len(classes) < 2:
             found = f"only one type, {classes[0]!r}" if classes else "no labels"
@@ -62,23 +84,13 @@ def load_reference(options: Options) -> AnnData:
             point_to_unlabeled(key, classes)
         elif classes == encode_labels(adata.obs[key]).classes:
             warn(f"--unlabeled {options.unlabeled_category!r} is no cell's label. The types are {listing(classes)}.")
-
-    def is_in_table(key: str) -> bool:
-        return options.labels_file is not None and key not in adata.obs and key not in data.obs
-
     if (key := options.parent_key) is not None:
-        adata.obs[key] = _column(data, adata, key, "parent_key", options, in_table=is_in_table(key))
+        adata.obs[key] = column(key, "parent_key")
         read_tree(adata.obs[options.labels_key], adata.obs[key], options.unlabeled_category)
-    for key in getattr(options, "target_keys", ()):
-        adata.obs[key] = _as_numbers(_column(data, adata, key, "target_keys", options, in_table=is_in_table(key)), key)
-    if (key := getattr(options, "batch_key", None)) is not None:
-        in_table = is_in_table(key)
-        batches = _column(data, adata, key, "batch_key", options, in_table=in_table)
-        if in_table and batches.isna().any():
-            # Such tables often list only the cells that passed quality control.
-            warn(f"The {batches.isna().sum():,} cells that have no {key!r} in the table count as a batch of their own.")
-            batches = batches.astype("string").fillna("(none)").astype(object)
-        adata.obs[key] = batches
+    for key in options.target_keys:
+        adata.obs[key] = _as_numbers(column(key, "target_keys"), key)
+    if (key := options.batch_key) is not None:
+        adata.obs[key] = column(key, "batch_key")
     return adata
 
 
@@ -135,22 +147,36 @@ def add_listed_ids(adata: AnnData, given: GeneList, encoding: str | None) -> Non
                 io.add_gene_table(adata, table.assign(**{SYNONYMS: ""}))
 
 
-def _read_cells(path: Path, options: Options) -> tuple[Data, AnnData]:
+def _read_cells(path: Path, options: Options, *, needs_matrix: bool) -> tuple[Data, AnnData]:
     data = io.read_expression(path, **{name: getattr(options, name) for name in _READER_OPTIONS})
     if data.isbacked:
         click.get_current_context().call_on_close(data.file.close)
     adata = get_modality(data, options.modality)
+    gather(data, adata)
+    # The columns of genes that an option names may be kept by a MuData, or for `X` and not for `.raw`.
+    named = [getattr(options, name, None) for name in ("gene_symbols", "prior")]
+    named += [*getattr(options, "exclude", ()), *getattr(options, "candidates", ())]
+    if data is not adata:
+        places = np.ravel(data.varmap[next(name for name, each in data.mod.items() if each is adata)])
+        _add_columns(adata, data.var[places > 0], named)
     if options.raw:
         if adata.raw is None:
             raise ValueError(f"{path.name!r} has no .raw. Leave {option('raw')} out.")
+        var = adata.var
         adata = AnnData(adata.raw.X, obs=adata.obs, var=_raw_genes(adata), obsm=dict(adata.obsm), uns=dict(adata.uns))
+        _add_columns(adata, var, named)
         # The reader tidies `X` and the layers only.
         adata = drop_controls(adata, ".raw")
         number_repeats(adata, ".raw")
-    # A query without `X` may still have the layer that its model was trained on.
-    if "query" not in vars(options) or options.layer is not None:
+    if needs_matrix:
         get_matrix(adata, options.layer)
     return data, adata
+
+
+def _add_columns(adata: AnnData, var: pd.DataFrame, names: list[object]) -> None:
+    for name in names:
+        if isinstance(name, str) and name in var and name not in adata.var:
+            adata.var[name] = var[name][~var.index.duplicated()].reindex(adata.var_names).array
 
 
 def _raw_genes(adata: AnnData) -> pd.DataFrame:
@@ -201,11 +227,12 @@ def _as_numbers(column: pd.Series, key: str) -> pd.Series:
     return column
 
 
-def _column(data: Data, adata: AnnData, key: str, name: str, options: Options, *, in_table: bool) -> pd.Series:
-    if in_table:
-        with known_as(columns=name, sheet="labels_sheet"):
-            settings = {"cell_column": options.cell_column, "sheet": options.labels_sheet, "encoding": options.encoding}
-            return io.read_labels(options.labels_file, adata, columns=key, **settings).iloc[:, 0]
-    if adata.obs.columns.empty and data is adata:
-        raise ValueError(f"The data has no columns, so none is {key!r}. Give a table that has it as --labels-file.")
-    return obs_column(data, adata, key)
+def _column_of_table(adata: AnnData, key: str, argument: str, options: Options) -> pd.Series:
+    with known_as(columns=argument, sheet="labels_sheet"):
+        settings = {"cell_column": options.cell_column, "sheet": options.labels_sheet, "encoding": options.encoding}
+        column = io.read_labels(options.labels_file, adata, columns=key, **settings).iloc[:, 0]
+    if argument == "batch_key" and column.isna().any():
+        # Such tables often list only the cells that passed quality control.
+        warn(f"The {column.isna().sum():,} cells that have no {key!r} in the table count as a batch of their own.")
+        return column.astype("string").fillna("(none)").astype(object)
+    return column

@@ -19,6 +19,9 @@ Options: TypeAlias = SimpleNamespace
 Decorator: TypeAlias = Callable[[Any], Any]
 
 MISSING_GENES = "missing_genes.csv"
+# Xenium Explorer's files by the slot that they hold, and the folder for those of single runs.
+GROUP_FILES = {"label": "cell_groups.csv", "group": "merged_groups.csv", "parent": "parent_groups.csv"}
+BY_RUN = "groups_by_section"
 _TABLE_SUFFIXES = (".txt", ".csv", ".tsv", ".xlsx", ".xls", ".gz")
 
 
@@ -155,6 +158,11 @@ def list_options(name: str, file: str | None = None) -> list[Callable[[str], Dec
     ]
 
 
+def chosen(options: Options, *names: str) -> dict[str, Any]:
+    """Return those of these options that have a value. The others take the library's defaults."""
+    return {name: value for name in names if (value := getattr(options, name)) is not None}
+
+
 def input_paths(options: Options) -> list[Path]:
     """Return every file and folder that the command will read."""
     given: Iterable[Any] = (value for name, value in vars(options).items() if name != "out")
@@ -212,11 +220,12 @@ def label_options(*, required: bool, title: str = "Labels", targets: bool = True
     )
 
 
-def data_options(title: str = "Reading the data") -> Decorator:
+def data_options(scale: Callable[[str], Decorator], title: str = "Reading the data") -> Decorator:
     """Add the options that say how to read a file of cells."""
     return section(
         title,
         *(flag(f"--{name}", **settings) for name, settings in _READING.items()),
+        scale,
         flag("--backed", is_flag=True, help="Leave the matrix of an .h5ad, .h5mu or Zarr input on disk."),
         flag(
             "--gene-table",
@@ -261,7 +270,17 @@ _READING: dict[str, dict[str, Any]] = {
     "feature-type": {"metavar": "NAME", "help": "The kind of 10x feature, if not genes."},
     "sheet": {"metavar": "NAME", "help": "The worksheet of an .xlsx table."},
 }
-REFERENCE_NAMES = {name.replace("-", "_"): f"reference_{name}".replace("-", "_") for name in _READING}
+REFERENCE_NAMES = {name.replace("-", "_"): f"reference_{name}".replace("-", "_") for name in (*_READING, "scale")}
+_SCALE: dict[str, Any] = {
+    "type": click.Choice(["auto", "counts", "log", "scaled"]),
+    "help": "Whether the reference holds counts, log values or scaled values. By default this is worked out.",
+}
+SCALE = flag("--scale", **_SCALE)
+SECTION_SCALE = flag(
+    "--scale",
+    type=click.Choice(["auto", "counts", "normalized", "log", "scaled"]),
+    help="What the measured values are. By default this is worked out for each section.",
+)
 GENE_SYMBOLS = flag(
     "--gene-symbols", metavar="COLUMN", help="The column of symbols to name genes by, if the data names them by id."
 )
@@ -273,6 +292,7 @@ REFERENCE_OPTIONS = section(
         flag(f"--reference-{name}", **settings | {"help": f"As --{name}, but for the reference."})
         for name, settings in _READING.items()
     ),
+    flag("--reference-scale", **_SCALE),
 )
 RESCALE = flag(
     "--rescale/--no-rescale",

@@ -1,33 +1,44 @@
 """Put a command's files in place together, without harm to inputs or to anyone else's files."""
 
+import hashlib
+import json
 import os
 import re
 import tempfile
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import click
 
+from markermap._messages import listing, warn
+from markermap.cli._console import first_few, say
+
 _ZARR_FILE = re.compile(r"\.z(array|attrs|group|metadata)|zarr\.json|\d+(\.\d+)*|c|\.DS_Store")
 
 
-@dataclass(frozen=True)
 class Outputs:
-    """The files to write in `folder`. Making one checks that they may be written.
+    """The files that a run may write in `folder`. Making one checks that they may be written.
 
-    A file that is named in `optional` too need not be written. An earlier run's then goes, or it would pass for new.
+    A `command` whose files vary from run to run keeps a record of them there. With `force`, the next run removes those
+    that it does not write again and that nobody has changed. It warns of any other file that could pass for one of
+    its results: those in `names`, and those that match the glob patterns `lookalikes`.
     """
 
-    folder: Path
-    names: Sequence[str]
-    inputs: Sequence[Path]
-    force: bool
-    optional: Sequence[str] = ()
-
-    def __post_init__(self) -> None:
-        self._check()
+    def __init__(
+        self,
+        folder: Path,
+        names: Sequence[str],
+        inputs: Iterable[Path],
+        force: bool,
+        *,
+        command: str | None = None,
+        lookalikes: Sequence[str] = (),
+    ) -> None:
+        self._folder, self._names, self._force, self._lookalikes = folder, names, force, lookalikes
+        self._inputs, self._record = _InputPlaces(inputs), command and f".markermap_{command}.json"
+        self._written: list[str] = []
+        self._check(names)
 
     @contextmanager
     def staged(self) -> Iterator[Path]:
@@ -35,53 +46,115 @@ class Outputs:
 
         `_files.staged` would replace the whole folder, and with it whatever else the user keeps there.
         """
-        with tempfile.TemporaryDirectory(prefix=".markermap-partial-", dir=_nearest(self.folder)) as scratch:
+        with tempfile.TemporaryDirectory(prefix=".markermap-partial-", dir=_nearest(self._folder)) as scratch:
             draft = Path(scratch, "draft")
             draft.mkdir()
             yield draft
+            order = {name: place for place, name in enumerate(self._names)}
+            names = sorted(_results_in(draft), key=lambda name: (order.get(name, len(order)), name))
             # Again, because another run may have finished in the meantime.
-            self._check()
-            if not self.folder.exists():
-                self.folder.parent.mkdir(parents=True, exist_ok=True)
-                draft.rename(self.folder)
-                return
-            with ExitStack() as undo:
-                for number, name in enumerate(self.names):
-                    target, earlier = self.folder / name, Path(scratch, str(number))
-                    is_wanted = name not in self.optional or (draft / name).exists()
-                    for parent in reversed(target.parents if is_wanted else []):
-                        if not parent.exists():
-                            parent.mkdir()
-                            undo.callback(parent.rmdir)
-                    if os.path.lexists(target):
-                        target.rename(earlier)
-                        undo.callback(earlier.rename, target)
-                    if is_wanted:
-                        (draft / name).rename(target)
-                        undo.callback(target.rename, draft / name)
-                undo.pop_all()
+            self._check(names)
+            stale = self._unchanged_but(set(names)) if self._force else []
+            if self._record:
+                (draft / self._record).write_text(json.dumps({name: _digest(draft / name) for name in names}))
+            self._move(draft, [*names, *filter(None, [self._record])], stale, Path(scratch))
+        self._written = names
+        self._tidy(stale)
 
     def summary(self) -> str:
         """Say what was written. A folder stands for the files in it."""
-        written = [name for name in self.names if os.path.lexists(self.folder / name)]
-        *others, last = dict.fromkeys("".join(name.partition("/")[:2]) for name in written)
-        return f"Wrote {', '.join(others)}{' and ' * bool(others)}{last} in {click.format_filename(self.folder)}"
+        return f"Wrote {first_few(_at_the_top(self._written), 14)} in {click.format_filename(self._folder)}"
 
-    def _check(self) -> None:
-        targets = [self.folder / name for name in self.names]
-        for target in targets:
-            parent = _nearest(target.parent)
+    def _check(self, names: Sequence[str]) -> None:
+        targets = [self._folder / name for name in names]
+        for parent in dict.fromkeys(_nearest(target.parent) for target in targets):
             if not parent.is_dir():
                 raise ValueError(f"{str(parent)!r} is not a folder, so nothing can be written in it. Change --out.")
             if not os.access(parent, os.W_OK | os.X_OK):
                 raise ValueError(f"You may not write in {str(parent)!r}. Change --out.")
-            for source in self.inputs:
-                if _harms(target, source):
-                    raise ValueError(f"Writing {str(target)!r} would change the input {str(source)!r}. Change --out.")
+        for target in targets:
+            if source := self._inputs.at(target):
+                raise ValueError(f"Writing {str(target)!r} would change the input {str(source)!r}. Change --out.")
             if target.is_dir() and not _is_our_store(target):
                 raise ValueError(f"{str(target)!r} is a folder with files that are not markermap's. Change --out.")
-        if not self.force and (taken := [target for target in targets if os.path.lexists(target)]):
+        if not self._force and (taken := [target for target in targets if os.path.lexists(target)]):
             raise ValueError(f"{str(taken[0])!r} already exists. Replace it with --force, or change --out.")
+
+    def _earlier(self) -> dict[str, str]:
+        """Return the digest of each file that the last run wrote here."""
+        with suppress(OSError, ValueError, TypeError):
+            return dict(json.loads((self._folder / self._record).read_bytes())) if self._record else {}
+        return {}
+
+    def _unchanged_but(self, names: set[str]) -> list[str]:
+        """Return the last run's other results that are just as it left them, and that this run has not read."""
+        folder = self._folder.resolve()
+        return [
+            name
+            for name, digest in self._earlier().items()
+            # A name that leads elsewhere, as through a link, is not one that we wrote.
+            if name not in names and (path := folder / name).exists() and path.resolve() == path
+            if folder in path.parents and not self._inputs.at(path) and _digest(path) == digest
+        ]
+
+    def _move(self, draft: Path, names: list[str], stale: list[str], bin_: Path) -> None:
+        if not self._folder.exists():
+            self._folder.parent.mkdir(parents=True, exist_ok=True)
+            draft.rename(self._folder)
+            return
+        with ExitStack() as undo:
+            for number, name in enumerate([*stale, *names]):
+                if os.path.lexists(target := self._folder / name):
+                    undo.callback(target.rename(bin_ / str(number)).rename, target)
+            for name in names:
+                target = self._folder / name
+                for parent in (parent for parent in reversed(target.parents) if not parent.exists()):
+                    parent.mkdir()
+                    undo.callback(parent.rmdir)
+                undo.callback((draft / name).rename(target).rename, draft / name)
+            undo.pop_all()
+
+    def _tidy(self, removed: list[str]) -> None:
+        """Remove the folders that the last run's results leave empty, and say what went and what stays."""
+        for parent in sorted({parent for name in removed for parent in Path(name).parents[:-1]}, reverse=True):
+            with suppress(OSError):
+                (self._folder / parent).rmdir()
+        if removed:
+            say(f"Removed what an earlier run wrote and this one does not: {first_few(removed, 6)}.")
+        alike = (path.relative_to(self._folder) for each in self._lookalikes for path in self._folder.glob(each))
+        others = {*self._names, *map(Path.as_posix, alike)} - {*self._written}
+        if left := [name for name in others if (path := self._folder / name).exists() and not self._inputs.at(path)]:
+            warn(f"These files are not from this run, and are left as they were: {listing(sorted(left), 20)}.")
+
+
+class _InputPlaces:
+    """The places where writing would change an input, under any of their names."""
+
+    def __init__(self, inputs: Iterable[Path]) -> None:
+        self._holding: dict[tuple[int, int] | None, Path] = {}
+        self._stores: dict[tuple[int, int] | None, Path] = {}
+        for source in inputs:
+            # Any file at the top of an instrument's folder may be the one that is read.
+            inside = source.glob("*.*") if source.is_dir() else ()
+            self._holding |= dict.fromkeys([*_lineage(source), *filter(None, map(_identity, inside))], source)
+            if any((source / name).exists() for name in (".zgroup", "zarr.json")):
+                self._stores[_identity(source)] = source
+
+    def at(self, target: Path) -> Path | None:
+        """Return the input that `target` is, holds, or lies in the store of."""
+        around = (self._stores[place] for place in _lineage(target) if place in self._stores)
+        return self._holding.get(_identity(target)) or (next(around, None) if self._stores else None)
+
+
+def _identity(path: Path) -> tuple[int, int] | None:
+    with suppress(OSError):
+        return (status := path.stat()).st_dev, status.st_ino
+    return None
+
+
+def _lineage(path: Path) -> Iterator[tuple[int, int]]:
+    resolved = Path(os.path.realpath(path))
+    yield from filter(None, map(_identity, (resolved, *resolved.parents)))
 
 
 def _nearest(path: Path) -> Path:
@@ -89,21 +162,26 @@ def _nearest(path: Path) -> Path:
     return next(each for each in (path, *path.parents) if os.path.lexists(each))
 
 
-def _harms(target: Path, source: Path) -> bool:
-    """Tell whether writing `target` could change `source`, under any of their names."""
-    if source.is_dir():
-        is_store = any((source / name).exists() for name in (".zgroup", "zarr.json"))
-        if is_store and _lies_in(target, source):
-            return True
-        # Any file at the top of an instrument's folder may be the one that is read.
-        if target.exists() and any(entry.exists() and entry.samefile(target) for entry in source.glob("*.*")):
-            return True
-    return target.exists() and _lies_in(source, target)
+def _at_the_top(names: list[str]) -> list[str]:
+    return list(dict.fromkeys("".join(name.partition("/")[:2]) for name in names))
 
 
-def _lies_in(path: Path, place: Path) -> bool:
-    resolved = Path(os.path.realpath(path))
-    return any(each.exists() and each.samefile(place) for each in (resolved, *resolved.parents))
+def _results_in(folder: Path) -> Iterator[str]:
+    """Yield the name of each file below `folder`. A Zarr store counts as one."""
+    for path in folder.iterdir():
+        is_one = path.is_file() or (path / ".zgroup").exists() or (path / "zarr.json").exists()
+        yield from [path.name] if is_one else (f"{path.name}/{name}" for name in _results_in(path))
+
+
+def _digest(path: Path) -> str:
+    """Digest a file's contents, or the names and sizes of a store's files."""
+    if path.is_dir():
+        files = sorted(
+            (file.relative_to(path).parts, file.stat().st_size) for file in path.rglob("*") if file.is_file()
+        )
+        return hashlib.sha256(repr(files).encode()).hexdigest()
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _is_our_store(folder: Path) -> bool:

@@ -1,4 +1,4 @@
-"""Read what `annotate` was given, and find the mistakes in it that need no torch."""
+"""Read what `annotate` was given, and find the mistakes in it before anything is trained."""
 
 import warnings
 from collections.abc import Iterator
@@ -14,32 +14,49 @@ from markermap.cli._console import said_so_far, silenced
 from markermap.cli._inputs import check_header, load_reference, read_gene_list, read_query
 from markermap.cli._missing import find_in
 from markermap.cli._options import REFERENCE_NAMES, GeneList, Options
-from markermap.data import find_genes, obs_column, readable_names
+from markermap.data import as_frame, find_genes, readable_names
 
-# With any of these, a section's genes may not be those that its header shows.
-_CHANGE_THE_GENES = ("raw", "modality", "table", "orientation", "genome", "feature_type", "sheet", "gene_table")
+# With any of these, a section's header does not show whether it can be annotated.
+_NEED_THE_CELLS = ("section_key", "raw", "modality", "table", "orientation", "genome", "feature_type", "sheet")
 _FEWEST_FOR_A_SPECIES = 10
 
 
 class Inputs:
-    """The reference, unless a model was given; the genes to impute; and the sections, one at a time."""
+    """The reference, unless a model was given; the genes to impute; and the sections, one at a time.
+
+    `reference` is cells or a table of genes by types, and `known` its genes. `notes` holds what was said of it, which
+    belongs in every section's report.
+    """
 
     def __init__(self, options: Options, of_reference: Options | None) -> None:
-        self._options, self.reference = options, None
+        self._options, (first, *later) = options, options.sections
+        self.reference: AnnData | pd.DataFrame | None = None
+        self.known: pd.DataFrame | None = None
         for path in options.sections:
             with self.naming(path):
                 check_header(path, [options.section_key], options.layer)
         self.genes = read_gene_list(GeneList.of(options, "genes"), options.encoding) or None
-        if of_reference is not None:
-            with _blaming("the reference"), known_as(**REFERENCE_NAMES):
+        if of_reference is not None and options.labels_key is not None:
+            with _about_the_reference():
                 self.reference = load_reference(of_reference)
-            find_genes(self.genes, self.reference.var, "genes", None, where="in the reference")
-        # These are about the reference, so the warnings among them belong in every section's report.
+            self.known = as_frame(self.reference.var)
+            find_genes(self.genes, self.known, "genes", None, where="in the reference")
         self.notes = said_so_far()
-        for path in options.sections[1:]:
+        with self.naming(first):
+            section = read_query(first, options)
+        if of_reference is not None and self.reference is None:
+            # The section's genes tell which way round the table is.
+            n_said, settings = len(said_so_far()), ("orientation", "sheet", "encoding")
+            with _about_the_reference():
+                given = {name: getattr(of_reference, name) for name in settings}
+                self.reference = io.read_profiles(options.data, section.var, **given)
+            self.known = pd.DataFrame(index=self.reference.index.unique())
+            self.notes += said_so_far()[n_said:]
+        with self.naming(first):
+            self._check_genes(section.var)
+        self._first: AnnData | None = section
+        for path in later:
             self._look_ahead(path)
-        with self.naming(options.sections[0]):
-            self._first: AnnData | None = self._read(options.sections[0])
 
     def naming(self, path: Path) -> AbstractContextManager[None]:
         """Say which of several sections a mistake is in."""
@@ -47,32 +64,49 @@ class Inputs:
 
     def section(self, path: Path) -> AnnData:
         """Return the next section. The first was read ahead."""
-        first, self._first = self._first, None
-        return self._read(path) if first is None else first
-
-    def _read(self, path: Path) -> AnnData:
-        options = self._options
-        section = read_query(Options(**vars(options), query=path))
-        if options.section_key is not None:
-            obs_column(section, section, options.section_key)
-        if self.reference is not None:
-            _check_overlap(section.var, self.reference.var)
-            _point_to_species(section.var, self.reference.var)
+        section, self._first = self._first, None
+        if section is None:
+            section = read_query(path, self._options)
+            self._check_genes(section.var)
         return section
 
     def _look_ahead(self, path: Path) -> None:
-        """Refuse a later section by its header, before time is spent on those before it."""
-        if self.reference is None or any(getattr(self._options, name) for name in _CHANGE_THE_GENES):
+        """Refuse a later section before time is spent on those before it, by its header if that is enough."""
+        options, var = self._options, None
+        with self.naming(path), silenced(), warnings.catch_warnings():
+            # The section's warnings come with its turn, so that they reach its own report.
+            warnings.simplefilter("ignore", UserWarning)
+            if self.known is not None and not any(getattr(options, name) for name in (*_NEED_THE_CELLS, "gene_table")):
+                with suppress(ValueError):  # The reader says better what is wrong with the file.
+                    var = io.read_measured_genes(path, options.encoding) if io.holds_expression(path) else None
+            if var is None and (self.known is not None or options.section_key is not None):
+                var = read_query(path, options).var
+            if var is not None:
+                self._check_genes(var)
+
+    def _check_genes(self, var: pd.DataFrame) -> None:
+        """Refuse a section that shares no gene, and warn if most differ in letter case, as human and mouse do."""
+        if self.known is None:
             return
-        var = None
-        # What is wrong with the file itself is left to the reader.
-        with suppress(ValueError), silenced():
-            var = io.read_measured_genes(path, self._options.encoding) if io.holds_expression(path) else None
-        if var is not None:
-            with self.naming(path), warnings.catch_warnings():
-                # The section's warnings come with its turn, so that they reach its own report.
-                warnings.simplefilter("ignore", UserWarning)
-                _check_overlap(var, self.reference.var)
+        theirs, ours = readable_names(var), readable_names(self.known)
+        places = find_in(var, self.known).positions
+        if not (pairs := [(name, ours[at]) for name, at in zip(theirs, places, strict=True) if at >= 0]):
+            raise ValueError(
+                f"The section shares no gene with the reference: it has genes like {listing(theirs[:3])}, and the "
+                f"reference like {listing(ours[:3])}. Check the species, or link ids to symbols with --gene-table."
+            )
+        recased = [(name, other) for name, other in pairs if name != other and name.casefold() == other.casefold()]
+        if len(recased) >= max(len(pairs) / 2, _FEWEST_FOR_A_SPECIES):
+            warn(
+                f"The section writes {recased[0][0]!r} where the reference writes {recased[0][1]!r}, and likewise for "
+                "most of their genes. Human and mouse names differ in this way, so check that both are of one species."
+            )
+
+
+@contextmanager
+def _about_the_reference() -> Iterator[None]:
+    with _blaming("the reference"), known_as(**REFERENCE_NAMES):
+        yield
 
 
 @contextmanager
@@ -81,24 +115,3 @@ def _blaming(place: str) -> Iterator[None]:
         yield
     except ValueError as error:
         raise ValueError(f"In {place}: {error}") from error
-
-
-def _check_overlap(section: pd.DataFrame, reference: pd.DataFrame) -> None:
-    if len(find_in(section, reference).found) == 0:
-        theirs, ours = (listing(readable_names(var)[:3]) for var in (section, reference))
-        raise ValueError(
-            f"The section shares no gene with the reference: it has genes like {theirs}, and the reference like "
-            f"{ours}. Check the species, or link ids to symbols with --gene-table."
-        )
-
-
-def _point_to_species(section: pd.DataFrame, reference: pd.DataFrame) -> None:
-    """Warn if most shared genes differ in letter case, as those of human and mouse do."""
-    positions, ours = find_in(section, reference).positions, readable_names(reference)
-    pairs = [(name, ours[at]) for name, at in zip(readable_names(section), positions, strict=True) if at >= 0]
-    recased = [(name, other) for name, other in pairs if name != other and name.casefold() == other.casefold()]
-    if len(recased) >= max(len(pairs) / 2, _FEWEST_FOR_A_SPECIES):
-        warn(
-            f"The section writes {recased[0][0]!r} where the reference writes {recased[0][1]!r}, and likewise for "
-            "most of their genes. Human and mouse names differ in this way, so check that both are of one species."
-        )

@@ -10,6 +10,7 @@ from markermap.cli._options import (
     FORCE,
     GENE_SYMBOLS,
     MISSING_GENES,
+    SCALE,
     SEED,
     Command,
     ForType,
@@ -171,7 +172,7 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
         "They always count towards --budget.",
     ),
 )
-@data_options()
+@data_options(SCALE)
 @section(
     "Training",
     flag(
@@ -183,12 +184,6 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
         "is not compared with other panels.",
     ),
     SEED,
-    flag(
-        "--scale",
-        type=click.Choice(["auto", "counts", "log", "scaled"]),
-        default="auto",
-        help="Whether the matrix holds counts, log values or scaled values. By default this is worked out.",
-    ),
     flag("--max-epochs", type=click.IntRange(1), metavar="N", help="The most passes over the cells in training."),
     ACCELERATOR,
 )
@@ -201,7 +196,7 @@ def select_command(options: Options) -> None:
     Example: markermap select cells.h5ad --labels cell_type -k 50 --out panel
     """
     _check(options)
-    outputs = Outputs(options.out, _FILES, input_paths(options), options.force, [MISSING_GENES, _STABILITY])
+    outputs = Outputs(options.out, _FILES, input_paths(options), options.force, command="select")
 
     with stage("Reading the data"):
         from markermap.cli._inputs import load_reference

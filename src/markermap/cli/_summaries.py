@@ -5,8 +5,10 @@ import textwrap
 from typing import TYPE_CHECKING
 
 import pandas as pd
+from anndata import AnnData
 
-from markermap.cli._console import one_line
+from markermap._messages import listing
+from markermap.cli._console import first_few, one_line
 
 if TYPE_CHECKING:
     from markermap.report.pages import Design
@@ -19,14 +21,14 @@ _SCORES = (
     ("Macro F1, random forest", "macro_f1", ".3f"),
     ("Parents, random forest", "parent_accuracy", ".1%"),
     ("Balanced, random forest", "balanced_accuracy", ".1%"),
-    ("Balanced, simulated assay", "assay_balanced_accuracy", ".1%"),
+    ("Lost in a simulated assay", "assay_loss", "z.1%"),
 )
 
 
 def describe_design(design: "Design") -> str:
     """Return the panel, its scores and its weak points."""
     genes = [one_line(gene) for gene in design.symbols]
-    text = f"Panel of {len(genes)}, in rank order: {_first(genes, _MOST_GENES)}"
+    text = f"Panel of {len(genes)}, in rank order: {first_few(genes, _MOST_GENES)}"
     lines = textwrap.wrap(text, 100, subsequent_indent="  ", break_on_hyphens=False, break_long_words=False)
     if design.is_trial:
         lines.append(
@@ -46,7 +48,7 @@ def describe_design(design: "Design") -> str:
         )
     if len(failing := design.failing):
         named = [one_line(f"{name} (confused with {other})") for name, other in failing["confused_with"].items()]
-        lines.append(f"The panel fails {len(named)} of the types: {_first(named, _MOST_TYPES)}.")
+        lines.append(f"The panel fails {len(named)} of the types: {first_few(named, _MOST_TYPES)}.")
     if crowding := design.crowding:
         flag = f"--exclude {shlex.quote(one_line(','.join(crowding)))}"
         lines.append(
@@ -80,16 +82,31 @@ def describe_scores(comparison: "Comparison", *, by_type: bool = False) -> str:
     return "\n".join([f"On {comparison.test.n_obs:,} held-out cells:", *map(str.rstrip, lines), *twins])
 
 
-def describe_labels(labels: pd.Series, confidence: pd.Series) -> str:
-    """Count the commonest labels."""
-    counts = labels.value_counts().loc[lambda counts: counts > 0]
-    if counts.empty:
-        return f"Labelled none of the {len(labels):,} cells."
+def describe_section(section: AnnData, key: str) -> list[str]:
+    """Sum up what `annotate` recorded. Its findings were said as they were made, but the gravest bears repeating."""
+    obs, record = section.obs, section.uns[f"{key}_section"]
+    if "types" not in record:
+        return [f"Estimated {listing(record['targets'])} in {len(obs):,} cells."]
+    types = record["types"]
+    lines = ["The reference does not fit this section, so do not rely on its labels."] * (not record["reference_fits"])
+    lines.append(describe_labels(types["n_cells"], obs[f"{key}_confidence"]))
+    if (
+        len(groups := types["n_cells"][types["n_cells"] > 0].groupby(types["group"]).sum())
+        < (types["n_cells"] > 0).sum()
+    ):
+        median = obs[f"{key}_group_confidence"].median()
+        lines.append(f"In groups that the panel can tell apart (median confidence {median:.2f}): {_commonest(groups)}.")
+    return lines
+
+
+def describe_labels(counts: pd.Series, confidence: pd.Series) -> str:
+    """Name the commonest labels, from the number of cells that got each."""
+    if not counts.any():
+        return f"Labelled none of the {len(confidence):,} cells."
+    return f"Labelled {counts.sum():,} cells (median confidence {confidence.median():.2f}): {_commonest(counts)}."
+
+
+def _commonest(counts: pd.Series) -> str:
+    counts = counts[counts > 0].sort_values(ascending=False, kind="stable")
     common = ", ".join(f"{one_line(name)} {count:,}" for name, count in counts.head(_MOST_TYPES).items())
-    rest = f", others {counts.iloc[_MOST_TYPES:].sum():,}" * (len(counts) > _MOST_TYPES)
-    median = confidence[labels.notna()].median()
-    return f"Labelled {counts.sum():,} cells (median confidence {median:.2f}): {common}{rest}."
-
-
-def _first(names: list[str], most: int) -> str:
-    return ", ".join(names[:most]) + f" and {len(names) - most} more" * (len(names) > most)
+    return common + f", others {counts.iloc[_MOST_TYPES:].sum():,}" * (len(counts) > _MOST_TYPES)
