@@ -56,12 +56,9 @@ class Annotator:
         folder.mkdir(exist_ok=True)
         with stage(f"Writing{of or ' the results'}"):
             self._write_tables(section, positions, model, folder)
-            write_section(
-                folder / "report.html",
-                describe_run(path.resolve().name, self._options),
-                section,
-                self._key,
-            )
+            findings = section.uns[f"{self._key}_section"]["findings"]["text"].tolist()
+            run = describe_run(path.resolve().name, self._options, shown=findings)
+            write_section(folder / "report.html", run, section, self._key)
             with still_backed_by_its_file(section):
                 section.write_h5ad(folder / "section.h5ad")
             if self._saved is None:

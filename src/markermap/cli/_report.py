@@ -1,12 +1,13 @@
 """Tell a report how the command was run."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
 from anndata import AnnData
 
-from markermap.cli._console import warnings_so_far
+from markermap.cli._console import one_line, warnings_so_far
 from markermap.cli._options import Options, find_model
 from markermap.report.pages import Design, Run, write_design
 
@@ -23,8 +24,11 @@ def write_selection(
     write_design(path, describe_run(source, Options(**vars(options) | in_force), select), design, record, adata)
 
 
-def describe_run(source: str, options: Options, command: click.Command | None = None) -> Run:
-    """Return the warnings so far, and each flag in force. Files go by name alone, because the report is passed on."""
+def describe_run(source: str, options: Options, command: click.Command | None = None, shown: Sequence[str] = ()) -> Run:
+    """Return each flag in force, and the warnings so far but those that the page has `shown` already.
+
+    Files go by name alone, because the report is passed on.
+    """
     command, settings = command or click.get_current_context().command, {}
     if command.name == "annotate":
         # Most models are called model/model.pt, and only their folder's name tells them apart.
@@ -40,7 +44,8 @@ def describe_run(source: str, options: Options, command: click.Command | None = 
             settings[parameter.opts[0]] = ", ".join(map(_as_text, value if isinstance(value, tuple) else [value]))
         elif value != (parameter.default is True):
             settings[(parameter.opts if value else parameter.secondary_opts)[0]] = "yes"
-    return Run(source, f"markermap {command.name}", settings, warnings_so_far())
+    warnings = [line for line in warnings_so_far() if not line.startswith(tuple(map(one_line, shown)))]
+    return Run(source, f"markermap {command.name}", settings, warnings)
 
 
 def _as_text(value: Any) -> str:
