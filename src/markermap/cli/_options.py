@@ -160,7 +160,7 @@ def list_options(name: str, file: str | None = None) -> list[Callable[[str], Dec
 
 def chosen(options: Options, *names: str) -> dict[str, Any]:
     """Return those of these options that have a value. The others take the library's defaults."""
-    return {name: value for name in names if (value := getattr(options, name)) is not None}
+    return {name: value for name in names if (value := getattr(options, name)) not in (None, ())}
 
 
 def input_paths(options: Options) -> list[Path]:
