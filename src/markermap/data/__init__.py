@@ -45,11 +45,12 @@ from markermap.data._genes import (
 from markermap.data._labels import Labels, encode_labels
 from markermap.data._matrix import Block, get_matrix, iter_blocks, map_blocks, read_dense, to_dense
 from markermap.data._moments import CAP, ClassMoments, Scaler
+from markermap.data._order import content_order, fingerprints
 from markermap.data._positions import find_positions, position_columns, positions_in
 from markermap.data._sample import GroupTotals, cells_that_fit, membership, read_sample
-from markermap.data._scale import SCALES, Scale, ValueSummary, summarize_values
+from markermap.data._scale import SCALES, Scale, ValueKind, ValueSummary, summarize_values
 from markermap.data._shapes import Shapes
-from markermap.data._slots import read_panel, write_panel
+from markermap.data._slots import estimated_genes, read_panel, write_panel
 from markermap.data._spellings import describe_absent, other_spellings
 from markermap.data._splits import Split, sample_by_class, stratified_split
 from markermap.data._tree import Tree, read_tree
@@ -73,6 +74,7 @@ __all__ = [
     "Shapes",
     "Split",
     "Tree",
+    "ValueKind",
     "ValueSummary",
     "as_frame",
     "cell_ids",
@@ -80,16 +82,19 @@ __all__ = [
     "cells_that_fit",
     "check_unique_genes",
     "choose_table",
+    "content_order",
     "describe_absent",
     "differing_species",
     "drop_controls",
     "encode_labels",
     "ensembl_ids",
+    "estimated_genes",
     "feature_types",
     "find_candidates",
     "find_controls",
     "find_genes",
     "find_positions",
+    "fingerprints",
     "flag_paralogue_probes",
     "gather",
     "gene_list",

@@ -19,6 +19,8 @@ def encode_labels(column: pd.Series, unlabeled_category: Any = None) -> Labels:
     """Encode labels of any dtype, keeping a categorical's order and dropping the categories that no cell has."""
     if column.dtype == object and column.dropna().map(type).nunique() > 1:
         column = column.where(column.isna(), column.astype(str))
+    if unlabeled_category is pd.NA:  # it cannot be compared
+        unlabeled_category = str(unlabeled_category)
     values = pd.Categorical(column)
     unlabeled = [
         name

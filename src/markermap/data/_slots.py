@@ -1,4 +1,4 @@
-"""The `var` and `uns` slots that hold a panel."""
+"""The `var` and `uns` slots that hold a panel, and that mark imputed genes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -23,6 +23,8 @@ def write_panel(
     rank, score = np.full(adata.n_vars, np.nan), np.full(adata.n_vars, np.nan)
     rank[panel], score[panel] = np.arange(1, len(panel) + 1), scores
     var = as_frame(adata.var).drop(columns=f"{key}_r2", errors="ignore")
+    if f"{key}_reconstruction" in adata.layers:  # both came from the panel that this one replaces
+        var = var.drop(columns=f"{key}_measured", errors="ignore")
     var[f"{key}_selected"], var[f"{key}_rank"], var[f"{key}_score"] = ~np.isnan(rank), rank, score
     if r2 is not None:
         var[f"{key}_r2"] = r2
@@ -40,7 +42,7 @@ def write_panel(
         if old_record is not None:
             adata.uns[key] = old_record
         raise
-    adata.layers.pop(f"{key}_reconstruction", None)  # it came from the panel that this one replaces
+    adata.layers.pop(f"{key}_reconstruction", None)
 
 
 def read_panel(adata: AnnData, key: str = "markermap") -> list[str]:
@@ -48,3 +50,14 @@ def read_panel(adata: AnnData, key: str = "markermap") -> list[str]:
     if f"{key}_rank" not in adata.var:
         raise ValueError(f"There is no panel under {key!r}. Run `mm.tl.select_markers` or `model.train()` first.")
     return as_frame(adata.var)[f"{key}_rank"].dropna().sort_values().index.tolist()
+
+
+def estimated_genes(adata: AnnData, layer: str | None = None) -> np.ndarray:
+    """Mark the genes whose values in `X`, or in a layer, are estimates that `impute` or `reconstruct` wrote."""
+    var, estimated = as_frame(adata.var), np.zeros(adata.n_vars, bool)
+    for key in (str(name).removesuffix("_measured") for name in var if str(name).endswith("_measured")):
+        # A reference has an R² too, beside its panel; there only the reconstruction's layer holds estimates.
+        is_imputed = f"{key}_r2" in var and f"{key}_selected" not in var
+        if is_imputed or layer == f"{key}_reconstruction":
+            estimated |= var[f"{key}_measured"].isin([False]).to_numpy(bool)
+    return estimated

@@ -100,7 +100,7 @@ def summarize_for_sections(
     reference, train = task.reference, task.reference.train
     labels = train.labels if len(reference.source.classes) > 1 else np.full(len(train), -1)
     values, scaler = to_dense(train.values[:, panel]), reference.scaler[panel]
-    states, codes = States.fit(values, labels, train.weights, scaler, reference.scale)
+    states, codes = States.fit(values, labels, train.weights, scaler, reference.summary.kind(reference.scale))
     if states.shares is None or not module.decodes:
         return {"states": states}
     features = gene_features(module, x, batch_covariates(np.full(len(x), -1), reference.batch_shares))

@@ -77,7 +77,7 @@ class Reference:
     train: ReferenceCells
     validation: ReferenceCells
     scale: Scale
-    whole: bool
+    summary: ValueSummary
     scaler: Scaler
     totals: GroupTotals
 
@@ -127,7 +127,7 @@ class Reference:
         values = self.train.values[:, genes]
         extremes = np.array([values.min(), values.max()])
         low, high = (np.expm1(extremes) if self.scale == "counts" else extremes).tolist()
-        return ValueSummary(low, high, self.whole)
+        return ValueSummary(low, high, self.summary.whole)
 
     @cached_property
     def batch_shares(self) -> np.ndarray:
@@ -216,4 +216,4 @@ def read_reference(
         ReferenceCells(rows, block, source.labels[rows], source.batches[rows], weights)
         for (rows, weights), block in zip(samples, blocks, strict=True)
     )
-    return Reference(source, train, validation, cast(Scale, scale), summary.whole, Scaler.fit(train.values), totals)
+    return Reference(source, train, validation, cast(Scale, scale), summary, Scaler.fit(train.values), totals)

@@ -37,6 +37,7 @@ def design_panel(task: DesignTask, stages: Stages, var: pd.DataFrame) -> tuple[M
         panel=panel,
         scale=reference.scale,
         summary=reference.summarize(panel),
+        kind=reference.summary.kind(),
         scaler=reference.scaler[panel],
         covariance=covariance,
         profile=class_profile(task, x),

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, get_args, get_type_hints
 
 import numpy as np
 
-from markermap.data import Scale, Scaler, ValueSummary
+from markermap.data import Scale, Scaler, ValueKind, ValueSummary
 from markermap.readout import AssayFeatures, BatchErrors, ClassProfile, GeneModel, PanelCovariance, States
 from markermap.screen import Components, Constraints
 
@@ -74,6 +74,7 @@ class Fit:
     batch_errors: BatchErrors | None = None
     parent_of: np.ndarray | None = None
     targets: Targets | None = None
+    kind: ValueKind | None = None
 
     @property
     def panel_genes(self) -> list[str]:

@@ -9,7 +9,7 @@ from markermap._messages import option
 from markermap.data import Data, as_frame, readable_names
 from markermap.model._fields import PARENT_KEY
 from markermap.model._querying import QueryingMixin
-from markermap.section import Rescale, annotate_cells, announce, check_section
+from markermap.section import Rescale, StatedScale, annotate_cells, announce, check_section
 
 # The `obs` slots whose names no target may have. One that is named as a group's slot takes its place.
 CELL_SLOTS = ("label", "confidence", "parent", "parent_confidence", "novelty", "status")
@@ -26,6 +26,7 @@ class AnnotationMixin(QueryingMixin):
         rescale: Rescale = "auto",
         layer: str | None = None,
         min_counts: float | None = None,
+        scale: StatedScale = "auto",
     ) -> None:
         """Label a section's cells, check its probes, and measure how well its genes can be imputed.
 
@@ -64,7 +65,7 @@ class AnnotationMixin(QueryingMixin):
         ----------
         section
             Cells in which the panel was measured, best as raw counts. Its matrix may be on disk.
-        section_key, rescale, layer
+        section_key, rescale, layer, scale
             As in :meth:`predict`.
         min_counts
             The fewest counts of the panel's genes with which a cell is labelled. By default 10, or a twentieth of the
@@ -83,13 +84,16 @@ class AnnotationMixin(QueryingMixin):
                 "This model is from markermap 0.1 and has no labels, so it holds nothing to compare cells with. "
                 f"Train it again, with its panel as {option('include')}."
             )
-        reader = self._reader(section, self._query(cells, layer), rescale, section_key, min_counts, quiet=True)
+        reader = self._reader(section, self._query(cells, layer, scale), rescale, section_key, min_counts, quiet=True)
         found = annotate_cells(reader, classes, self._categories(PARENT_KEY) if fit.parent_of is not None else [])
         # Before anything is written, in case warnings are errors.
         announce(found.findings)
 
-        stale = [*CELL_SLOTS, "group", "group_confidence", *cells.uns.get(f"{key}_section", {}).get("targets", [])]
-        obs = as_frame(cells.obs).drop(columns=[f"{key}_{name}" for name in stale], errors="ignore")
+        # Without a sign of an earlier run, a column of such a name is the user's own.
+        earlier = cells.uns.get(f"{key}_section", {} if f"{key}_novelty" in cells.obs else None)
+        ours = [*CELL_SLOTS, "group", "group_confidence"]
+        stale = [f"{key}_{name}" for name in ([] if earlier is None else [*ours, *earlier.get("targets", [])])]
+        obs = as_frame(cells.obs).drop(columns=stale, errors="ignore")
         obs = obs.assign(**{f"{key}_{name}": values for name, values in found.columns.items()})
         gene_in = np.full(cells.n_vars, None, object)
         gene_in[reader.query.columns[reader.query.present]] = reader.query.genes[reader.query.present]
@@ -110,4 +114,11 @@ class AnnotationMixin(QueryingMixin):
         symbols = pd.Series(readable_names(self._var().loc[named]), named, name="symbol")
         if (symbols != named).any():
             record["symbols"] = symbols.rename_axis("gene").to_frame()
+        for name in stale:  # colours go by the order of the categories
+            if name in cells.obs and _levels(cells.obs[name]) != _levels(obs.get(name)):
+                cells.uns.pop(f"{name}_colors", None)
         cells.obs, cells.var, cells.uns[f"{key}_section"] = obs, var, record
+
+
+def _levels(column: pd.Series | None) -> list[str]:
+    return [] if column is None else [str(name) for name in getattr(column.dtype, "categories", [])]

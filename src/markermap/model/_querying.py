@@ -14,12 +14,12 @@ from anndata.utils import make_index_unique
 from scvi import REGISTRY_KEYS
 
 from markermap._messages import for_caller, listing, logger, option, warn
-from markermap.data import Data, as_frame, find_genes, gene_list, get_matrix, get_modality, match_genes, obs_column
+from markermap.data import Data, as_frame, find_genes, gene_list, get_modality, match_genes, obs_column
 from markermap.fit import encode
 from markermap.model._base import PanelModel
 from markermap.model._fields import codes_among
 from markermap.readout import GeneModel
-from markermap.section import Estimates, Query, QueryReader, Rescale, assemble, check_fits, gather, stream
+from markermap.section import Estimates, Query, QueryReader, Rescale, StatedScale, assemble, check_fits, gather, stream
 
 # What ties a SpatialData table to its shapes.
 _SHAPE_LINKS = "spatialdata_attrs"
@@ -36,6 +36,7 @@ class QueryingMixin(PanelModel):
         rescale: Rescale = "auto",
         layer: str | None = None,
         section_key: str | None = None,
+        scale: StatedScale = "auto",
     ) -> pd.Series | pd.DataFrame:
         """Label cells from the panel's genes alone. Every cell gets a label; :meth:`annotate` says which to trust.
 
@@ -54,6 +55,9 @@ class QueryingMixin(PanelModel):
             The layer to read. By default the one that was registered if `adata` has it, else `X`.
         section_key
             An `obs` column of sections, slides or runs, each of which is checked and corrected on its own.
+        scale
+            What the values are: `"counts"` (whole or fractional), `"normalized"` counts, their `"log"`, or `"scaled"`
+            values. By default each section's own values tell, and the log says what they were taken for.
 
         Returns
         -------
@@ -68,7 +72,7 @@ class QueryingMixin(PanelModel):
             )
         result = np.empty((cells.n_obs, len(classes)), np.float32) if soft else np.empty(cells.n_obs, np.int32)
         n_too_few, least = 0, 0.0
-        for rows, _, read in self._reader(adata, self._query(cells, layer), rescale, section_key):
+        for rows, _, read in self._reader(adata, self._query(cells, layer, scale), rescale, section_key):
             result[rows] = read.probabilities if soft else read.probabilities.argmax(axis=1)
             n_too_few, least = n_too_few + int(read.too_few.sum()), max(least, read.rules.min_counts)
         if n_too_few:
@@ -90,12 +94,13 @@ class QueryingMixin(PanelModel):
         rescale: Rescale = "auto",
         layer: str | None = None,
         section_key: str | None = None,
+        scale: StatedScale = "auto",
     ) -> np.ndarray:
         """Embed cells from the panel's genes alone.
 
         Parameters
         ----------
-        adata, rescale, layer, section_key
+        adata, rescale, layer, section_key, scale
             As in :meth:`predict`.
 
         Returns
@@ -104,7 +109,7 @@ class QueryingMixin(PanelModel):
         """
         cells = self._cells(adata)
         latent = np.empty((cells.n_obs, self._settings.n_latent), np.float32)
-        for rows, _, read in self._reader(adata, self._query(cells, layer), rescale, section_key):
+        for rows, _, read in self._reader(adata, self._query(cells, layer, scale), rescale, section_key):
             latent[rows] = encode(self.module, read.x, "qz_mean")
         return latent
 
@@ -150,6 +155,7 @@ class QueryingMixin(PanelModel):
         store: str | os.PathLike[str] | None = None,
         keep_measured: bool = False,
         section_key: str | None = None,
+        scale: StatedScale = "auto",
     ) -> AnnData:
         """Estimate the reference's genes in cells where only the panel was measured.
 
@@ -165,13 +171,14 @@ class QueryingMixin(PanelModel):
         interval
             Add bounds that held this share of the validation cells' values, such as 0.9. Bounds on counts are whole
             numbers, so they hold somewhat more.
-        rescale, layer, section_key
+        rescale, layer, section_key, scale
             As in :meth:`predict`. Corrected counts are those of a cell with the reference's typical total.
         store
             A new Zarr store to stream the result to, for results that memory cannot hold.
         keep_measured
             Also return every gene of the query exactly as it was measured, whether or not the panel or the reference
-            has it. By default only the panel's genes are kept, and any others are estimated.
+            has it; genes that an earlier run imputed are no measurements.
+            By default only the panel's genes are kept, and any others are estimated.
 
         Returns
         -------
@@ -195,11 +202,11 @@ class QueryingMixin(PanelModel):
         if store is not None and Path(store).expanduser().exists():
             raise FileExistsError(f"{store} already exists. Remove it, or give `store` another name.")
         wanted = self._wanted(genes, cells if keep_measured else None)
-        source = self._query(cells, layer)
+        source = self._query(cells, layer, scale)
         columns, var = source.reference_columns(), self._var()
         if keep_measured:
             wanted = np.r_[wanted, np.setdiff1d(np.flatnonzero(columns >= 0), wanted)]
-            foreign = np.setdiff1d(np.arange(cells.n_vars), columns)
+            foreign = np.setdiff1d(np.flatnonzero(~source.estimated), columns)
             blanks = pd.DataFrame("", cells.var_names[foreign], var.columns)
             var = pd.concat([var.iloc[wanted], blanks]) if len(foreign) else var.iloc[wanted].copy()
             var.index = make_index_unique(var.index)
@@ -243,8 +250,8 @@ class QueryingMixin(PanelModel):
         registered = self.get_setup_arg("layer")
         return registered if layer is None and registered in cells.layers else layer
 
-    def _query(self, cells: AnnData, layer: str | None) -> Query:
-        return Query(get_matrix(cells, self._layer(cells, layer)), cells.var, self._trained())
+    def _query(self, cells: AnnData, layer: str | None, scale: StatedScale = "auto") -> Query:
+        return Query(cells, self._layer(cells, layer), self._trained(), scale)
 
     def _reader(
         self,

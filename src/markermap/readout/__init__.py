@@ -3,7 +3,7 @@
 from markermap.readout._assay_features import AssayFeatures
 from markermap.readout._batches import BatchErrors
 from markermap.readout._calibration import calibration_error, fit_temperature
-from markermap.readout._counts import as_shares, in_molecules, looks_whole
+from markermap.readout._counts import as_shares
 from markermap.readout._genes import GeneModel, HeldOut
 from markermap.readout._missing import PanelCovariance, gene_folds
 from markermap.readout._profile import ClassProfile
@@ -21,6 +21,4 @@ __all__ = [
     "calibration_error",
     "fit_temperature",
     "gene_folds",
-    "in_molecules",
-    "looks_whole",
 ]

@@ -1,5 +1,6 @@
 """A summary of the reference on the panel, small enough to save: each type as a few states."""
 
+import math
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,8 +9,8 @@ import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from markermap.data import ClassMoments, Scale, Scaler, log_at_depth, membership
-from markermap.readout._counts import as_shares, in_molecules, looks_whole
+from markermap.data import ClassMoments, Scale, Scaler, ValueKind, log_at_depth, membership
+from markermap.readout._counts import as_shares
 from markermap.readout._profile import ClassProfile
 
 _CELLS_PER_STATE = 40
@@ -40,16 +41,16 @@ class States:
 
     @classmethod
     def fit(
-        cls, values: np.ndarray, labels: np.ndarray, weights: np.ndarray, scaler: Scaler, scale: Scale
+        cls, values: np.ndarray, labels: np.ndarray, weights: np.ndarray, scaler: Scaler, kind: ValueKind
     ) -> tuple["States", np.ndarray]:
         """Summarise the training cells' `values`, which are logarithms unless scaled; return each one's state too."""
         x = even = scaler(values)
         counts, spread, landscape = None, 0.0, x
-        if scale != "scaled" and values.min() >= 0:
-            amounts = np.expm1(np.minimum(values, 50))
+        if kind.scale != "scaled" and values.min() >= 0:
+            logs = replace(kind, scale="log")
+            amounts, counts = logs.amounts(values), logs.counts(values)
             landscape = log_at_depth(amounts)
-            even, totals = scaler(landscape), amounts.sum(axis=1, dtype=np.float64)
-            counts = amounts if looks_whole(amounts) else in_molecules(amounts)
+            even, totals = scaler(landscape / math.log(kind.base)), amounts.sum(axis=1, dtype=np.float64)
             spread = float(totals.std() / max(totals.mean(), 1e-30))
         codes, types = _split_types(landscape, labels)
         sizes, means, variances = ClassMoments.of(x, codes)

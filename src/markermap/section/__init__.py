@@ -5,9 +5,10 @@ from markermap.section._estimates import Estimates
 from markermap.section._findings import announce
 from markermap.section._imputed import assemble, check_fits, gather, stream
 from markermap.section._query import Query
-from markermap.section._query_reader import QueryReader
+from markermap.section._query_reader import QueryReader, section_codes
 from markermap.section._rules import Rescale
 from markermap.section._types import VERDICTS
+from markermap.section._units import StatedScale, check_scale
 
 __all__ = [
     "STATUSES",
@@ -16,11 +17,14 @@ __all__ = [
     "Query",
     "QueryReader",
     "Rescale",
+    "StatedScale",
     "annotate_cells",
     "announce",
     "assemble",
     "check_fits",
+    "check_scale",
     "check_section",
     "gather",
+    "section_codes",
     "stream",
 ]

@@ -134,6 +134,7 @@ def _sections(reader: QueryReader, statuses: np.ndarray) -> pd.DataFrame:
     rows = [
         {
             "n_cells": int(found.sum()),
+            "values": sample.units.name,
             "rescaled": rules.correction is not None,
             "misfit": rules.misfit,
             "background": np.nan if rules.correction is None else rules.correction.background,

@@ -30,7 +30,8 @@ class Estimates:
     def measured(self) -> np.ndarray:
         """Mark the columns that hold measurements in every cell."""
         usable = np.all([rules.usable for rules in self.reader.section_rules], axis=0)
-        return (self.kept >= 0) | np.isin(self.genes, self.reader.fit.panel[usable])
+        blank, panel = np.any([sample.blank for sample in self.reader.samples], axis=0), self.reader.fit.panel
+        return ((self.kept >= 0) & ~np.isin(self.genes, panel[blank])) | np.isin(self.genes, panel[usable])
 
     def r2(self) -> np.ndarray:
         """Return each column's R² in the validation cells, had their batches been as well known as these cells' are."""

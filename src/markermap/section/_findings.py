@@ -52,6 +52,7 @@ def of_reading(reader: "QueryReader") -> Iterator[Finding]:
             "on another scale, and the results may be far off.",
             automatic if reader.rescale is False else f"Rescaling {NEEDS_CELLS}. Pass the whole section.",
         )
+    yield from _of_values(reader)
     if any(contradicted := [each.contradicted for each in rules]):
         yield Finding(
             "contradicted",
@@ -60,11 +61,21 @@ def of_reading(reader: "QueryReader") -> Iterator[Finding]:
             "no probe is left out for it, and the results may be far off. Check the genes' names, and that the "
             "reference is of the same tissue.",
         )
+    if (blank := np.array([sample.blank for sample in reader.samples])).any():
+        genes = reader.query.symbols[blank.any(axis=0)]
+        yield Finding(
+            "joined_panels",
+            "warning",
+            f"{len(genes)} of the panel's {blank.shape[1]} genes {'is' if len(genes) == 1 else 'are'} dead, blank in "
+            f"every cell of {where(blank.any(axis=1))} but not in like cells of other sections: {listing(genes, 30)}. "
+            "That also happens when slides with different panels are joined. Such genes are left out there; do not "
+            "take their zeros for measurements.",
+        )
     for key, name, problem in (
         ("dead_probes", "dead", "dead, blank in nearly every cell of"),
         ("disagreeing_probes", "disagrees", "at odds with the reference's pattern across types in"),
     ):
-        if (marks := np.array([getattr(each, name) for each in rules])).any():
+        if (marks := np.array([getattr(each, name) for each in rules]) & ~blank).any():
             genes = reader.query.symbols[marks.any(axis=0)]
             yield Finding(
                 key,
@@ -90,8 +101,21 @@ def of_reading(reader: "QueryReader") -> Iterator[Finding]:
         )
     if reader.rescale == "auto" and corrected.any():
         differs = f"Expression in {where(corrected)} differs from that of any mix of the reference's types"
-        text = f"{reader.units.mismatch or differs}, so it is corrected as another platform."
+        text = f"{reader.mismatch or differs}, so it is corrected as another platform."
         yield Finding("platform", "info", text, f"{option('rescale', False)} turns that off.")
+
+
+def _of_values(reader: "QueryReader") -> Iterator[Finding]:
+    """Yield what the values were taken for, unless the user said so or the finding on the platform will."""
+    units = [sample.units for sample in reader.samples]
+    names = list(dict.fromkeys(each.name for each in units))
+    guessed = any(not each.sure and (each.mismatch or each.scale == "counts") for each in units)
+    if reader.query.scale == "auto" and (guessed or len(names) > 1 or names == ["fractional counts"]):
+        places = [reader.where(each.name == name for each in units) for name in names]
+        text = " ".join(f"The values of {place} are read as {name}." for place, name in zip(places, names, strict=True))
+        doubt = " Such fractions could be counts or their logarithms, and only their shape speaks for this." * guessed
+        advice = f"If that is wrong, say what they are with {option('scale')}."
+        yield Finding("values", "warning" if guessed else "info", text + doubt, advice)
 
 
 def of_reference(tables: dict[str, Any]) -> Iterator[Finding]:

@@ -1,24 +1,35 @@
 """Find the panel in any matrix, and read it a block of cells at a time without changing it."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
+from scipy import sparse
 
-from markermap._messages import for_caller, logger, warn
+from markermap._messages import for_caller, logger, option, warn
 from markermap.data import (
+    Block,
     GeneMatch,
-    ValueSummary,
     as_frame,
+    content_order,
     describe_absent,
+    estimated_genes,
+    fingerprints,
+    get_matrix,
     iter_blocks,
+    map_blocks,
     match_genes,
+    membership,
     readable_names,
     summarize_values,
     to_dense,
 )
 from markermap.fit import Fit
+from markermap.section._joined import find_unmeasured
+from markermap.section._units import StatedScale, Units, check_scale, units_of_sections
 
 _MOST_MISSING = 0.3
 # A section's sample: its most and fewest cells, and about how many values it and all samples together may hold.
@@ -28,19 +39,26 @@ NO_COLUMNS = np.empty(0, np.int64)
 
 
 class Sample(NamedTuple):
-    """Some cells of a section in random order: their rows and panel values, and the size of the whole section."""
+    """Some cells of a section, in a random order that is the same however the file orders them.
+
+    `n_cells` is the size of the whole section, and `blank` marks the panel's genes that it never measured.
+    """
 
     rows: np.ndarray
     values: np.ndarray
     n_cells: int
+    units: Units
+    blank: np.ndarray
 
 
 class Query:
-    """The panel's genes in `matrix`, whose columns `var` describes. A gene that it lacks reads as zeros."""
+    """The panel's genes in some cells. A gene that they lack, or hold only estimates of, reads as zeros."""
 
-    def __init__(self, matrix: Any, var: Any, fit: Fit) -> None:
-        self._matrix, self._var, self._fit = matrix, as_frame(var), fit
-        self.n_cells: int = matrix.shape[0]
+    def __init__(self, cells: AnnData, layer: str | None, fit: Fit, scale: StatedScale = "auto") -> None:
+        check_scale(scale)
+        self._matrix, self._var, self._fit = get_matrix(cells, layer), as_frame(cells.var), fit
+        self.scale, self.estimated, self._has_gaps = scale, estimated_genes(cells, layer), False
+        self.n_cells: int = self._matrix.shape[0]
         self.genes = np.array(fit.panel_genes, dtype=object)
         symbols = None if fit.gene_symbols is None else [fit.gene_symbols[gene] for gene in fit.panel]
         self.symbols = np.array(readable_names(pd.DataFrame({"symbol": symbols}, fit.panel_genes)), dtype=object)
@@ -54,6 +72,8 @@ class Query:
                 f"{len(match.absent)} of the panel's {len(self.genes)} genes are not in the query (or are there "
                 f"twice): {describe_absent(match.absent, self._var.index)}."
             )
+            if self.estimated.any():
+                problem += f" Its {self.estimated.sum():,} imputed genes do not count, as they were not measured."
             if (~self.present).mean() > _MOST_MISSING:
                 instead = for_caller(python="use `mm.tl.annotate`", shell="give `markermap annotate` the reference")
                 raise ValueError(
@@ -64,30 +84,28 @@ class Query:
 
     def reference_columns(self) -> np.ndarray:
         """Return the column of each of the reference's genes, or -1 if the query lacks it."""
-        columns = self._match(np.arange(len(self._fit.genes))).positions
-        columns[np.isin(columns, self.columns)] = -1
+        columns = np.full(len(self._fit.genes), -1)
+        if (~self.estimated).sum() > self.present.sum():
+            columns = self._match(np.arange(len(columns))).positions
+            columns[np.isin(columns, self.columns)] = -1
         columns[self._fit.panel] = self.columns
         return columns
 
-    def survey(self, sections: np.ndarray, n_sections: int) -> tuple[ValueSummary, list[Sample]]:
+    def survey(self, sections: np.ndarray, n_sections: int) -> list[Sample]:
         """Check every value, and draw a sample of each section; `sections` holds each cell's code."""
+        prints, seen, lowest = self._inspect(sections, n_sections)
         values_each = min(_SAMPLE_VALUES, _ALL_SAMPLE_VALUES // n_sections)
         size = int(np.clip(values_each // len(self.genes), _FEWEST_CELLS, _MOST_CELLS))
-        shuffled = np.random.default_rng(0).permutation(self.n_cells)
         sizes = np.bincount(sections, minlength=n_sections)
-        parts = np.split(shuffled[np.argsort(sections[shuffled], kind="stable")], sizes.cumsum()[:-1])
-        chosen = np.concatenate([rows[:size] for rows in parts])
-        place = np.full(self.n_cells, -1)
-        place[chosen] = np.arange(len(chosen))
+        parts = np.split(content_order(prints, sections), sizes.cumsum()[:-1])
+        chosen = [np.random.default_rng(0).permutation(rows)[:size] for rows in parts]
+        stacked = self._widen(self.read(np.concatenate(chosen), self.columns[self.present]))
+        values = np.split(stacked, np.minimum(sizes, size).cumsum()[:-1])
 
-        summary, values = ValueSummary(), np.zeros((len(chosen), len(self.genes)), np.float32)
-        for start, block in iter_blocks(self._matrix, self.columns[self.present]):
-            summary += summarize_values(block, start)
-            summary.check_finite(self.genes[self.present])
-            places = place[start : start + block.shape[0]]
-            values[places[places >= 0]] = self._widen(to_dense(block[places >= 0]))
-        samples = np.split(values, np.minimum(sizes, size).cumsum()[:-1])
-        return summary, [Sample(rows[:size], part, len(rows)) for rows, part in zip(parts, samples, strict=True)]
+        summaries = [replace(summarize_values(part), low=low) for part, low in zip(values, lowest, strict=True)]
+        units = units_of_sections(summaries, (sizes * self.present.sum()).tolist(), self._fit, self.scale)
+        blank = find_unmeasured(values, seen > 0, self._fit.panel_states) | np.isnan(seen)
+        return [Sample(*fields) for fields in zip(chosen, values, sizes.tolist(), units, blank, strict=True)]
 
     def blocks(self, n_rows: int, others: np.ndarray = NO_COLUMNS) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Yield the cells in order, at most `n_rows` at a time: their rows, the panel, and the `others` columns."""
@@ -100,18 +118,55 @@ class Query:
 
     def read(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Return any columns of some cells."""
-        values = np.zeros((len(rows), len(columns)), np.float32)
-        for start, block in iter_blocks(self._matrix, columns) if len(columns) else ():
-            here = (rows >= start) & (rows < start + block.shape[0])
-            values[here] = to_dense(block[rows[here] - start])
+        values, order = np.zeros((len(rows), len(columns)), np.float32), np.argsort(rows)
+        ascending = rows[order]
+
+        def take(block: Block, start: int) -> tuple[np.ndarray, np.ndarray]:
+            here = slice(*np.searchsorted(ascending, [start, start + block.shape[0]]))
+            return order[here], to_dense(block[ascending[here] - start][:, columns])
+
+        for places, part in map_blocks(self._matrix, take) if values.size else ():
+            values[places] = part
         return values
+
+    def _inspect(self, sections: np.ndarray, n_sections: int) -> tuple[np.ndarray, np.ndarray, list[float]]:
+        """Return each cell's fingerprint, and each section's cells that show each gene and its lowest value.
+
+        A gene may be NaN in all cells of some sections, as joining slides leaves it. Then its number of cells is too.
+        """
+        prints, lowest, first_gap = np.empty((self.n_cells, 2)), np.zeros(n_sections), None
+        seen, gaps = np.zeros((2, n_sections, self.present.sum()))
+        for start, block in iter_blocks(self._matrix, self.columns[self.present]):
+            rows, stored = slice(start, start + block.shape[0]), block.data if sparse.issparse(block) else block
+            here, codes = np.unique(sections[rows], return_inverse=True)
+            members = membership(codes, len(here), np.float32)
+            if not np.isfinite(stored).all():
+                first_gap = first_gap or summarize_values(block, start)
+                gaps[here] += members @ np.isnan(block := to_dense(block))
+                block = stored = np.where(np.isnan(block), 0, block)
+                summarize_values(block, start).check_finite(self.genes[self.present])
+            if stored.min(initial=0) < 0:
+                np.minimum.at(lowest, sections[rows], to_dense(block.min(axis=1)).ravel())
+            seen[here] += to_dense(members @ (block != 0))
+            prints[rows] = fingerprints(block, self._fit.panel[self.present])
+        if first_gap is not None:
+            lacking = gaps == np.bincount(sections, minlength=n_sections)[:, None]
+            if gaps[~lacking].any() or lacking.all(axis=0).any():
+                joined = f"If slides with different panels were joined, name their column as {option('section_key')}."
+                first_gap.check_finite(self.genes[self.present], joined * (n_sections == 1))
+            self._has_gaps = True
+        wide = np.zeros((n_sections, len(self.genes)))
+        wide[:, self.present] = np.where(gaps > 0, np.nan, seen)
+        return prints, wide, lowest.tolist()
 
     def _match(self, genes: np.ndarray) -> GeneMatch:
         fit = self._fit
         ids, symbols = (names and [names[gene] for gene in genes] for names in (fit.gene_ids, fit.gene_symbols))
-        return match_genes([fit.genes[gene] for gene in genes], self._var, ids=ids, symbols=symbols)
+        match = match_genes([fit.genes[gene] for gene in genes], self._var, ids=ids, symbols=symbols)
+        return replace(match, positions=np.where(np.r_[self.estimated, True][match.positions], -1, match.positions))
 
     def _widen(self, values: np.ndarray) -> np.ndarray:
+        values = np.nan_to_num(values) if self._has_gaps else values
         if self.present.all():
             return values
         wide = np.zeros((len(values), len(self.present)), np.float32)

@@ -1,6 +1,7 @@
 """Read a whole query: learn each of its sections, say what was found, and go through its cells."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -46,27 +47,29 @@ class QueryReader:
         self.rescale: Rescale = "auto" if isinstance(rescale, str) and rescale == "auto" else bool(rescale)
         if isinstance(rescale, str) and rescale != "auto":
             warn(f"{option('rescale', rescale)} is read as {self.rescale}. Pass 'auto', True or False.")
-        self.codes, self.names = _section_codes(sections, query.n_cells)
-        summary, self.samples = query.survey(self.codes, len(self.names))
-        pooled = self._pooled_sample()
-        self.units = Units.of(summary, query.n_cells * int(query.present.sum()), pooled.values, fit)
+        self.codes, self.names = section_codes(sections, query.n_cells)
+        self.samples = query.survey(self.codes, len(self.names))
+        self.mismatch = next((sample.units.mismatch for sample in self.samples if sample.units.mismatch), None)
 
-        def learn(sample: Sample) -> SectionRules:
-            given = query.present, sample.values, self.rescale, min_counts
-            return SectionRules.learn(module, fit, self.units, *given, last_resort=sample is pooled)
+        def learn(sample: Sample, *, last_resort: bool) -> SectionRules:
+            given = query.present & ~sample.blank, sample.values, self.rescale, min_counts
+            rules = SectionRules.learn(module, fit, sample.units, *given, last_resort=last_resort)
+            return replace(rules, dead=rules.dead | sample.blank) if sample.blank.any() else rules
 
-        if self.units.mismatch and self.rescale is False:
+        if self.mismatch and self.rescale is False:
             raise ValueError(
-                f"{self.units.mismatch}. Pass values like the reference's ({option('layer')} picks a layer), or "
+                f"{self.mismatch}. Pass values like the reference's ({option('layer')} picks a layer), or "
                 f"standardise the query with {option('rescale', True)}."
             )
-        self.section_rules = [learn(sample) for sample in self.samples]
+        self.section_rules = [learn(sample, last_resort=len(self.names) == 1) for sample in self.samples]
         small = [index for index, rules in enumerate(self.section_rules) if len(rules.sample) < FEWEST_TO_RESCALE]
         self.small = small if len(self.names) > 1 else []
-        if self.small:
-            together = learn(pooled)
-            for index in small:
-                self.section_rules[index] = together
+        together: dict[tuple[Units, bytes], SectionRules] = {}
+        for index in self.small:
+            like = self.samples[index]
+            if (key := (like.units, like.blank.tobytes())) not in together:
+                together[key] = learn(self._pooled_sample(like), last_resort=True)
+            self.section_rules[index] = together[key]
         self._refuse_uncorrected()
         self.findings = list(of_reading(self))
         if not quiet:
@@ -94,14 +97,14 @@ class QueryReader:
         rules, values = self.section_rules[section], self.samples[section].values
         return rules(values[~rules(values).too_few]) if section in self.small else rules.sample_cells
 
-    def _pooled_sample(self) -> Sample:
-        if len(self.samples) == 1:
-            return self.samples[0]
-        each = max(max(len(sample.rows) for sample in self.samples) // len(self.samples), FEWEST_TO_RESCALE)
-        rows = np.concatenate([sample.rows[:each] for sample in self.samples])
-        values = np.vstack([sample.values[:each] for sample in self.samples])
+    def _pooled_sample(self, like: Sample) -> Sample:
+        """Return cells of every section that has these units and these genes."""
+        samples = [each for each in self.samples if each.units == like.units and not each.blank[~like.blank].any()]
+        n_each = max(max(len(sample.rows) for sample in samples) // len(samples), FEWEST_TO_RESCALE)
+        rows = np.concatenate([sample.rows[:n_each] for sample in samples])
+        values = np.vstack([sample.values[:n_each] for sample in samples])
         order = np.random.default_rng(0).permutation(len(rows))
-        return Sample(rows[order], values[order], self.query.n_cells)
+        return like._replace(rows=rows[order], values=values[order], n_cells=self.query.n_cells)
 
     def where(self, marked: Iterable[bool]) -> str:
         """Name the marked sections in a message."""
@@ -109,18 +112,19 @@ class QueryReader:
         return "the query" if len(self.names) == 1 else f"section{'s' * (len(names) > 1)} {listing(names, 5)}"
 
     def _refuse_uncorrected(self) -> None:
-        if all(rules.correction is not None for rules in self.section_rules):
+        if not (left := [rules for rules in self.section_rules if rules.correction is None]):
             return
-        if self.rescale is True and (self.units.mismatch or self.query.n_cells < FEWEST_TO_RESCALE):
+        mismatch = next((rules.units.mismatch for rules in left if rules.units.mismatch), None)
+        if self.rescale is True and (mismatch or self.query.n_cells < FEWEST_TO_RESCALE):
             raise ValueError(f"{option('rescale', True)} {NEEDS_CELLS}. Pass the whole section.")
-        if self.units.mismatch:
+        if mismatch:
             raise ValueError(
-                f"{self.units.mismatch}. Rescaling {NEEDS_CELLS}. Pass the whole section, or values like the "
-                "reference's."
+                f"{mismatch}. Rescaling {NEEDS_CELLS}. Pass the whole section, or values like the reference's."
             )
 
 
-def _section_codes(sections: pd.Series | None, n_cells: int) -> tuple[np.ndarray, list[str]]:
+def section_codes(sections: pd.Series | None, n_cells: int) -> tuple[np.ndarray, list[str]]:
+    """Return each cell's section, and the sections' names."""
     if sections is None or n_cells == 0:
         return np.zeros(n_cells, np.int64), ["all"]
     values = pd.Categorical(sections).remove_unused_categories()

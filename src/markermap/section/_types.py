@@ -35,7 +35,7 @@ class TypeEvidence:
         """Go through each section's sample."""
         present = reader.query.present
         states = reader.fit.panel_states.on(present).labelled()
-        as_counts = states.shares is not None and reader.units.scale != "scaled"
+        as_counts = states.shares is not None and all(each.units.scale != "scaled" for each in reader.samples)
         reference = np.full((n_types, present.sum()), np.nan)
         reference[reader.section_rules[0].classes] = states.within @ (states.shares if as_counts else states.means)
         sums, sizes, confusion = np.zeros_like(reference), np.zeros(n_types), np.zeros((n_types, n_types))
@@ -43,7 +43,9 @@ class TypeEvidence:
             if len((cells := reader.sample_cells(index)).values):
                 members = membership(cells.probabilities.argmax(axis=1), n_types, np.float32)
                 members *= sample.n_cells / len(sample.rows)
-                sums += members @ (as_shares(reader.units.amounts(cells.panel)) if as_counts else cells.x)[:, present]
+                sums += (
+                    members @ (as_shares(cells.rules.units.amounts(cells.panel)) if as_counts else cells.x)[:, present]
+                )
                 sizes += np.ravel(members.sum(axis=1))
                 confusion += members @ cells.probabilities
         return cls(reference, sums / np.where(sizes > 0, sizes, np.nan)[:, None], sizes, confusion, as_counts)
