@@ -34,12 +34,11 @@ def test_parents_targets_and_stability_reach_every_output(run, cells, tree, read
     for words in (
         "Follows zone (rises)",
         "Chosen again",
-        "100.0% of held-out cells given the right parent",
-        "R² of zone",
+        "The right parent type for 100%",
+        "zone, with an R² of",
     ):
         assert words in text
-    by_type = text[text.index("By type") :]
-    assert by_type.index("a1 <b>B</b>") < by_type.index("z1 <b>B</b>") < by_type.index("m =1+1")
+    assert all(row in text for row in ("a1 <b>B</b> F", "z1 <b>B</b> F", "m =1+1 F"))  # type, parent and verdict
 
     for source, out in (("out", "saved"), (f"cells.h5ad {columns}", "trained")):
         run(f"annotate {source} cells.h5ad --out {out}")
@@ -55,7 +54,7 @@ def test_parents_targets_and_stability_reach_every_output(run, cells, tree, read
 
 def test_a_target_needs_no_labels(run, tree, read_page, without_figures):
     run(f"select cells.h5ad --labels-file table.csv --target zone --alpha 0 -k 1 {QUICK}")
-    assert "validation R² of zone" in read_page("out/report.html").text
+    assert "zone, with an R² of" in read_page("out/report.html").text
     Path("other.h5ad").write_bytes(Path("cells.h5ad").read_bytes())
     assert "other: Estimated 'zone' in 150 cells." in run("annotate out cells.h5ad other.h5ad --out both")
     obs = ad.read_h5ad("both/other/section.h5ad").obs

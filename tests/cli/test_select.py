@@ -37,12 +37,11 @@ def test_the_report_stands_alone_and_keeps_text_as_text(selected, read_page):
     out, _ = selected
     page = read_page(out / "report.html")
     assert "<script>x</script> High in <b>B</b>" in page.text
-    assert "Célula T/NK 10 100.0%" in page.text
+    assert re.search(r"Célula T/NK Found \d+% \d+ ", page.text)
     assert f"markermap-scvi {mm.__version__}" in page.text
     assert "-k 4 --alpha 0.5" in page.text
     assert str(out.parent) not in page.text
-    # Expression, size, load, correlations and confusion matrices: Wilcoxon has one unless it chose the same genes.
-    assert len(page.images) == 6 + ("types: Wilcoxon" in (out / "report.html").read_text(encoding="utf-8"))
+    assert len(page.images) == 4  # expression, size, load and correlations
 
 
 def test_no_panel_sees_the_held_out_cells(run, cells, monkeypatch, without_figures):
@@ -214,7 +213,7 @@ def test_an_add_on_from_a_section_and_a_catalogue(run, cells, without_figures, r
     text = read_page("out/report.html").text
     baseline = re.search(r"Wilcoxon: ((?:\S+, ){3}\S+)", text)[1].split(", ")
     assert set(baseline) <= {"G0", "G1", "7SK", "G5", "G6", "G7"}
-    assert "The panel fails" in text[: text.index("Each type")]
+    assert "is confused with" in text[: text.index("Each type")]
 
     run(f"select cells.h5ad -k 2 {QUICK} --force")
     assert not Path("out/missing_genes.csv").exists()

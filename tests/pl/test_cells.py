@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.stats import spearmanr
 
 from markermap import pl
+from markermap._messages import watcher
 
 LAYER = "markermap_reconstruction"
 
@@ -83,6 +84,16 @@ def test_an_embeddings_sample_keeps_rare_types_and_unlabelled_cells(adata):
     adata.obs.loc[adata.obs_names[:2], "type"] = None
     ax = pl.embedding(adata, basis="pca", max_cells=32, show=False)[0]
     assert {name: len(points) for name, points in by_color(ax).items()} == {"T": 10, "B": 10, "NK": 10, "No label": 2}
+
+
+def test_an_embedding_says_that_it_is_at_work(adata, monkeypatch, log):
+    steps = []
+    monkeypatch.setattr("markermap.pl._embedding._umap", lambda components, _: components)
+    token = watcher.set(lambda *step: steps.append(step))
+    pl.embedding(adata, show=False)
+    watcher.reset(token)
+    assert "two UMAPs of 60 cells" in log.text
+    assert {("PCA", 1, 2), ("UMAP", 0, 2), ("UMAP", 2, 2)} <= set(steps)
 
 
 @pytest.mark.skipif(not os.environ.get("MARKERMAP_SLOW_TESTS"), reason="UMAP compiles; set MARKERMAP_SLOW_TESTS=1")

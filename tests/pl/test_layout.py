@@ -94,7 +94,7 @@ def test_every_plot_is_covered():
 
 @pytest.mark.parametrize("name", PLOTS)
 def test_every_name_is_legible_with_47_types_and_the_data_is_untouched(make_inputs, name):
-    inputs = make_inputs(47, 300 if name == "dotplot" else 70)
+    inputs = make_inputs(47, 60)
     before = copy.deepcopy(inputs.adata)
     drawn = legible_texts(np.ravel(PLOTS[name](inputs, show=False))[0].figure)
     both, methods = inputs.types + inputs.genes, inputs.types[:12]
@@ -106,6 +106,32 @@ def test_every_name_is_legible_with_47_types_and_the_data_is_untouched(make_inpu
     pd.testing.assert_frame_equal(inputs.adata.obs, before.obs)
     pd.testing.assert_frame_equal(inputs.adata.var, before.var)
     np.testing.assert_array_equal(inputs.adata.X, before.X)
+
+
+@pytest.mark.parametrize(
+    ("name", "notes"),
+    [
+        ("heatmap", ["60 of 300 genes", "60 of 200 types"]),
+        ("ranks", ["60 of 300 genes: the first. n_genes=None draws all."]),
+        ("correlations", ["60 of 300 genes"]),
+        ("expression_load", ["60 of 200 types", "200 types are over the budget"]),
+        ("confusion_matrix", ["60 of 200 types", "Any other type"]),
+        ("reconstruction_pca", ["the 60 largest of 200 types"]),
+    ],
+)
+def test_a_large_plot_fits_a_page_and_says_what_it_left_out(make_inputs, name, notes):
+    figure = np.ravel(PLOTS[name](make_inputs(200, 300), show=False))[0].figure
+    drawn = legible_texts(figure)
+    assert figure.get_size_inches().max() < 17
+    assert [note for note in notes if note not in drawn] == []
+
+
+def test_everything_is_drawn_on_request_or_by_name(make_inputs):
+    inputs = make_inputs(61, 62)
+    for options in ({"n_genes": None}, {"genes": inputs.genes}):
+        ax = pl.dotplot(inputs.adata, n_types=None, show=False, **options)
+        assert (len(ax.get_yticks()), len(ax.get_xticks())) == (62, 61)
+        assert not [text for text in ax.texts if " of " in text.get_text()]
 
 
 @pytest.mark.parametrize("name", PLOTS)
@@ -135,8 +161,9 @@ def test_a_bare_figure_without_a_size_is_fitted_as_a_new_one_is(make_inputs, lay
 
 
 def test_names_that_are_left_out_do_not_shift_the_others(make_inputs):
-    ax = pl.ranks(make_inputs(2, 300).adata, ax=Figure(figsize=(5, 5)).subplots())
+    ax = pl.ranks(make_inputs(2, 300).adata, n_genes=None, ax=Figure(figsize=(5, 5)).subplots())
     assert 10 < len(ax.get_yticks()) < 300
+    assert ax.texts[0].get_text() == f"One in {ax.get_yticks()[1]} rows is named."
     assert [int(label.get_text().split()[-1]) - 1 for label in ax.get_yticklabels()] == ax.get_yticks().tolist()
 
 

@@ -52,6 +52,13 @@ def test_dots_give_mean_and_detection_by_marked_type_then_rank(adata, swap):
     assert [(text.get_text(), text.get_position()[1]) for text in ax.texts] == [("T", 0), ("B", 2), ("NK", 3)] * swap
 
 
+def test_types_take_turns_for_the_genes_that_fit_and_colours_keep_their_scale(adata):
+    ax = pl.heatmap(adata, ["g3", "g0", "g6", "g5", "g2"], n_genes=2, n_types=2, show=False)
+    assert (names(ax.xaxis), names(ax.yaxis)) == (["g3", "g5"], ["T", "NK"])
+    np.testing.assert_allclose(ax.images[0].get_array(), scaled_means(adata, ["g3", "g5"])[[0, 2]], atol=1e-6)
+    assert [line.split(":")[0] for line in ax.texts[0].get_text().splitlines()] == ["2 of 5 genes", "2 of 3 types"]
+
+
 def test_strips_give_each_gene_its_types_colour(adata):
     adata.uns["type_colors"] = ["#ff0000", "#00ff00", "#0000ff"]
     strips = pl.heatmap(adata, show=False).collections[:2]
@@ -169,6 +176,8 @@ def test_the_stored_load_and_budget_hold_until_they_are_overridden(adata):
         (pl.heatmap, {"labels_key": "empty"}, "has no labels"),
         (pl.heatmap, {"layer": "gaps"}, "NaN or infinite"),
         (pl.ranks, {"n_genes": 0}, "`n_genes` must be"),
+        (pl.dotplot, {"n_types": "all"}, "`n_types` must be.*None for all"),
+        (pl.embedding, {"n_types": 0}, "`n_types` must be"),
         (pl.expression_load, {"budget": -1}, "`budget` must be"),
         (pl.embedding, {"genes": ["g1"]}, "two genes that vary"),
         (pl.embedding, {"basis": "tsne"}, "`basis` must be"),

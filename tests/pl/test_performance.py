@@ -1,6 +1,9 @@
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 from markermap import pl
 
@@ -91,6 +94,23 @@ def test_confusion_has_true_types_in_rows():
     ax = pl.confusion_matrix(labels, predicted, normalize=False, show=False)
     assert ax.images[0].get_array().filled(0).tolist() == [[299, 1, 0], [1, 2, 1], [0, 0, 0]]
     assert [text.get_text() for text in ax.texts] == ["299", "1", "1", "2", "1"]
+
+
+def test_confusion_keeps_the_most_confused_types_and_every_cell_of_theirs():
+    labels, predicted = list("aaaaaabbbbcccd"), list("aaaaaabddacccd")
+    ax = pl.confusion_matrix(labels, predicted, n_types=2, normalize=False, parents={"a": "P", "b": "P"}, show=False)
+    assert [label.get_text() for label in ax.get_xticklabels()] == ["b", "d", "Any other type"]
+    assert ax.images[0].get_array().filled(0).tolist() == [[1, 2, 1], [0, 1, 0]]
+    assert ax.get_title() == "Accuracy 78.6%, of parents 85.7%"
+
+
+def test_confusion_makes_no_table_of_all_pairs():
+    labels = np.arange(5000)
+    tracemalloc.start()
+    pl.confusion_matrix(labels, np.roll(labels, 1), n_types=2, ax=Figure(figsize=(4, 4)).subplots())
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < len(labels) ** 2
 
 
 def test_history_draws_each_stage_and_the_temperature(record):

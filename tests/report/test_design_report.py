@@ -31,6 +31,12 @@ def test_a_model_with_test_cells_is_compared_and_its_failures_come_first(adata, 
     top = page.text[: page.text.index("Each type")]
     assert "Our cells: 600 cells and 60 genes, with 4 types in “cell_type” and no label for 10" in top
     assert "is confused with" in top
+    assert re.findall("It finds|It fails|What else it shows|What to change", top) == [
+        "It finds",
+        "It fails",
+        "What else it shows",
+        "What to change",
+    ]
     assert "<b>B</b> twin" in top
     assert "return when the cells are resampled" in top
     assert "with a random panel" in top
@@ -38,6 +44,8 @@ def test_a_model_with_test_cells_is_compared_and_its_failures_come_first(adata, 
     best = model.get_substitutes(model.get_markers().index[0], 1)
     assert f"{adata.var.loc[best.index[0], 'feature_name']} ({best['correlation'].iloc[0]:.2f})" in page.text
     assert "rebuilt with an R²" in page.text
+    source = (tmp_path / "new" / "panel.html").read_text(encoding="utf-8")
+    assert source.count('<th scope="row">&lt;b&gt;B&lt;/b&gt; twin</th>') == 1
     pd.testing.assert_frame_equal(adata.var, before.var)
     assert adata.uns.keys() == before.uns.keys()
 
@@ -50,7 +58,7 @@ def test_a_record_that_another_model_replaced_is_not_shown(adata, train, read_pa
     text = read_page(tmp_path / "panel.html").text
     assert "A panel of 4 genes" in text
     assert "rebuilt with an R²" not in text
-    assert "Held-out" not in text
+    assert "held-out" not in text
 
 
 @pytest.mark.parametrize("name", ["format1_counts_scvi1.4", "format1_log_scvi1.5"])
@@ -60,6 +68,7 @@ def test_an_old_save_without_its_reference_gives_a_shorter_page(name, request, r
     text = read_page(tmp_path / "panel.html").text
     assert "without its reference" in text
     assert f"1 {model.get_markers().index[0]} " in text
+    assert "Marks a type" in text
 
 
 def test_a_type_is_judged_on_its_validation_and_held_out_cells_together():
@@ -87,7 +96,8 @@ def test_included_genes_have_no_stability_and_no_two_scores_share_a_title(adata,
     model = train(adata, 4, include=["SYM7"], train_size=0.6, validation_size=0.2)
     mm.report.write(model, tmp_path / "panel.html", stability=True)
     source = (tmp_path / "panel.html").read_text(encoding="utf-8")
-    assert [bool(value) for value in re.findall('"Chosen again" data-value="(.*?)"', source)] == [False, *[True] * 3]
+    rows = dict(re.findall('"Rank" data-value="(.*?)".*?"Chosen again" data-value="(.*?)"', source, re.DOTALL))
+    assert [bool(rows[rank]) for rank in "1234"] == [False, True, True, True]
     for head in re.findall("<thead>(.*?)</thead>", source, re.DOTALL):
         titles = re.findall("<b>(.*?)</b>", head)
         assert len(set(titles)) == len(titles) > 1

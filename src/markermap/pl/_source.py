@@ -95,7 +95,7 @@ class Source:
         if genes is None:
             positions = self.var.index.get_indexer(read_panel(self.adata, self.key))
         else:
-            positions = find_genes(genes, self.var, "genes", "warn")
+            positions = find_genes(genes, self.var, "genes", "warn", any_feature=True)
         if len(positions) == 0:
             raise ValueError(f"The panel has no gene of the data, whose names look like {listing(self.var.index[:3])}.")
         return positions

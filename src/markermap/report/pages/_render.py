@@ -32,7 +32,10 @@ class Run:
 
 @dataclass
 class Column:
-    """A column of a table: text, lists of names, or numbers in the format `spec`. With `bar`, shares are also drawn."""
+    """A column of a table: text, lists of names, or numbers in the format `spec`.
+
+    With `bar`, shares are also drawn. `notes` go under the values, in small print.
+    """
 
     title: str
     values: Any
@@ -41,9 +44,10 @@ class Column:
     meaning: str = ""
     bar: Literal["", "ours", "other"] = ""
     is_name: bool = False
+    notes: Any = ()
 
     def __post_init__(self) -> None:
-        self.values = list(self.values)
+        self.values, self.notes = list(self.values), list(self.notes)
 
     @property
     def style(self) -> str:

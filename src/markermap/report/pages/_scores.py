@@ -1,13 +1,11 @@
 """The tables and plots of a held-out comparison."""
 
-from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from markermap import pl
-from markermap.report.pages._figures import embed
+from markermap.report.pages._figures import N_DRAWN, embed
 from markermap.report.pages._render import Column
 from markermap.tl.comparison import Comparison
 
@@ -15,13 +13,10 @@ _UNBROKEN = str.maketrans("- ", "\N{MINUS SIGN}\N{NO-BREAK SPACE}")
 
 
 def describe_comparison(comparison: Comparison | None, units: str) -> dict[str, Any]:
-    """Return what the held-out part of a page needs."""
+    """Return the tables with a row for each panel."""
     if comparison is None:
         return {"comparison": None}
     scores, names = comparison.scores, list(comparison.panels)
-    sequenced = comparison.by_type(comparison.right)
-    if comparison.own_right is not None:
-        sequenced.insert(1, "Model’s own labels", comparison.by_type(comparison.own_right.to_frame()).iloc[:, 0])
     overlap = [Column(name, scores[f"shared_with_{name}"], ",") for name in names]
     load = Column(
         "Highest load", scores["load"], ",.1f", units, "The sum of the genes’ means, in the type where that is highest."
@@ -29,17 +24,32 @@ def describe_comparison(comparison: Comparison | None, units: str) -> dict[str, 
     return {
         "comparison": comparison,
         "overall": _overall(comparison),
-        "by_parent": comparison.parents and _by_parent(comparison),
-        "by_type": _by_type(comparison, sequenced),
-        "by_type_in_assay": None
-        if comparison.assay is None
-        else _by_type(comparison, comparison.by_type(comparison.assay)),
         "overlap": [Column("Panel", names, is_name=True), *overlap, load, Column("In the type", scores["load_type"])],
-        "confusion": {
-            name: embed(pl.confusion_matrix, cells["label"], cells["forest"], parents=comparison.parents)
-            for name, cells in comparison.predictions.items()
-        },
     }
+
+
+def describe_by_type(comparison: Comparison) -> dict[str, Any]:
+    """Return the forest's results for each type. A model's page has the model's own instead."""
+    shares, parents = comparison.by_type(comparison.right), comparison.parents or {}
+    shares = shares.loc[sorted(shares.index, key=lambda name: str(parents.get(name)))]
+    content: dict[str, Any] = {}
+    content["by_type"] = [
+        Column("Type", shares.index, is_name=True),
+        *[Column("Parent", map(parents.get, shares.index))] * bool(parents),
+        *_bars(comparison, comparison.sizes.loc[shares.index], shares),
+    ]
+    if parents:
+        groups = comparison.right_parent.groupby(comparison.true_parents.astype(str))
+        content["by_parent"] = [
+            Column("Parent", groups.size().index, is_name=True),
+            *_bars(comparison, groups.size(), groups.mean()),
+        ]
+    content["confusion"] = {
+        name: embed(pl.confusion_matrix, cells["label"], cells["forest"], parents=comparison.parents, n_types=N_DRAWN)
+        for name, cells in comparison.predictions.items()
+        if name not in comparison.baselines
+    }
+    return content
 
 
 def _overall(comparison: Comparison) -> list[Column]:
@@ -81,37 +91,15 @@ def _overall(comparison: Comparison) -> list[Column]:
         columns.insert(5, Column("Parents", scores["parent_accuracy"], ".1%", meaning=meaning))
     if comparison.assay is not None:
         meaning = (
-            "Balanced accuracy with uneven and dead probes, stray counts and spill-over between cells. It is a stress "
-            "test: on real sections it ranked panels less well than the balanced accuracy did."
+            "The balanced accuracy that one linear classifier loses when the same cells get uneven and dead probes, "
+            "stray counts and spill-over. It is a stress test, and no forecast. A poor panel has little to lose."
         )
-        columns.append(Column("Simulated assay", scores["assay_balanced_accuracy"], ".1%", meaning=meaning))
-        columns.append(Column("Interval in the assay", interval("assay_balanced_accuracy"), unit="95%"))
+        columns.append(Column("Lost under stress", 100 * scores["assay_loss"], "z.1f", "points", meaning))
     return columns
 
 
-def _by_type(comparison: Comparison, shares: pd.DataFrame) -> list[Column]:
-    columns = [Column("Type", shares.index, is_name=True), Column("Cells", comparison.sizes, ",")]
-    parents = comparison.parents and [comparison.parents[name] for name in shares.index]
-    return grouped_by_parent([*columns, *_bars(comparison, shares)], parents or None)
-
-
-def _by_parent(comparison: Comparison) -> list[Column]:
-    groups = comparison.right_parent.groupby(comparison.true_parents.astype(str))
-    sizes = groups.size()
-    return [Column("Parent", sizes.index, is_name=True), Column("Cells", sizes, ","), *_bars(comparison, groups.mean())]
-
-
-def _bars(comparison: Comparison, shares: pd.DataFrame) -> list[Column]:
-    return [
+def _bars(comparison: Comparison, sizes: pd.Series, shares: pd.DataFrame) -> list[Column]:
+    bars = [
         Column(name, shares[name], ".1%", bar="other" if name in comparison.baselines else "ours") for name in shares
     ]
-
-
-def grouped_by_parent(columns: list[Column], parents: Iterable[object] | None) -> list[Column]:
-    """Add the parents to a table of types, and put siblings together."""
-    if parents is None:
-        return columns
-    names = [str(name) for name in parents]
-    order = sorted(range(len(names)), key=names.__getitem__)
-    columns = [columns[0], Column("Parent", names), *columns[1:]]
-    return [replace(column, values=[column.values[row] for row in order]) for column in columns]
+    return [Column("Cells", sizes, ","), *bars]
