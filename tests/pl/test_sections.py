@@ -8,6 +8,7 @@ from matplotlib.colors import to_hex
 
 from markermap import pl
 from markermap.pl._style import LIGHT_GREY
+from markermap.pl.tissue import STRONG
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 RED, BLUE = "#ff0000", "#0000ff"
@@ -58,6 +59,71 @@ def test_numbers_and_genes_take_the_colour_scale(section, color, options, share)
     ax = pl.spatial(section, color, show=False, **options)
     assert color_at(ax, 550, 530) == to_hex(np.array(mpl.colormaps["viridis"](share, bytes=True)) / 255)
     assert ax.child_axes[0].get_title().casefold() == color
+
+
+def test_a_list_of_keys_gives_a_map_each_and_none_covers_another(section):
+    axes = pl.spatial(section, ["label", "confidence", "LYZ"], groups="B", show=False)
+    assert (legend(axes[0]), axes[2].child_axes[0].get_title()) == (["B (100)", "Others (100)"], "LYZ")
+    boxes, page = [ax.get_tightbbox() for ax in axes], axes[0].figure.bbox
+    assert [box.count_overlaps(boxes) for box in boxes] == [1, 1, 1]
+    assert all(page.contains(*box.min) and page.contains(*box.max) for box in boxes)
+    own = plt.subplots(1, 2)[1]
+    assert pl.spatial(section, ("label", "LYZ"), ax=own) == list(own)
+    assert isinstance(pl.spatial(section, ["label"], show=False), plt.Axes)
+    with pytest.raises(ValueError, match="must be 2 axes"):
+        pl.spatial(section, ["label", "LYZ"], ax=own[0])
+
+
+@pytest.fixture
+def atlas(section):
+    """The same cells as 100 types of two cells each, in a group for each half."""
+    names = [f"A rather long name for the cells of the type with the number {i}" for i in range(100)]
+    section.obs["markermap_label"] = pd.Categorical.from_codes(np.arange(200) // 2, names)
+    section.obs["markermap_group"] = pd.Categorical(np.repeat(["Left", "Right"], 100))
+    del section.uns["markermap_label_colors"]
+    return section
+
+
+def notes(ax):
+    return " ".join(text.get_text() for text in ax.texts)
+
+
+def test_many_types_are_coloured_by_group_and_chosen_ones_strongly(atlas):
+    assert legend(pl.spatial(atlas, show=False)) == ["Left (100)", "Right (100)"]
+    ax = pl.spatial(atlas, groups=atlas.obs["markermap_label"].iloc[[199, 0]], show=False)
+    assert [color_at(ax, *atlas.obsm["spatial"][cell]) for cell in (199, 0, 50)] == [*STRONG[:2], LIGHT_GREY]
+    assert legend(pl.spatial(atlas, groups="Right", show=False)) == ["Right (100)", "Others (100)"]
+
+
+def test_each_type_gets_a_small_map(section):
+    ax = pl.spatial(section, split=True, show=False)
+    assert notes(ax) == "B (100) A (99)"
+    for image, is_right in zip(ax.images, (True, False), strict=True):
+        dark = np.argwhere(image.get_array()[..., 0] < 0.5)[:, 1] > image.get_array().shape[1] / 2
+        assert set(dark) == {is_right}
+
+
+def test_plots_of_many_types_fit_a_page_and_say_what_they_left_out(atlas):
+    del atlas.obs["markermap_group"]
+    types, means = [f"t{i}" for i in range(100)], np.eye(100).repeat(3, axis=1)
+    expression = {"types": types, "genes": [f"g{i}" for i in range(300)], "reference": means, "section": means}
+    composition = pd.DataFrame({"section": np.arange(100)}, types)
+    atlas.uns["markermap_section"] = {"expression": expression, "composition": composition}
+    drawn = {
+        "largest of 100 categories": pl.spatial(atlas, show=False),
+        "48 of 100 categories": pl.spatial(atlas, split=True, show=False),
+        "1 of 2 suspect probes": pl.probes(atlas, n_names=1, show=False),
+        "60 of 100 types": pl.section_markers(atlas, show=False)[0],
+    }
+    for note, ax in drawn.items():
+        assert note in notes(ax)
+        assert max(ax.figure.get_size_inches()) < 17
+    assert [label.get_text() for label in ax.get_xticklabels()] == types[40:]
+
+
+def test_a_probe_that_could_not_be_judged_is_not_called_working(section):
+    section.var["markermap_agreement"] = np.nan
+    assert legend(pl.probes(section, show=False))[0] == "Not judged (1)"
 
 
 def test_a_users_column_wins_over_a_short_name(section):
@@ -125,7 +191,12 @@ def test_markers_come_from_the_reference_and_absent_types_are_blank(section):
     [
         (pl.spatial, {"color": "status"}, "model.annotate"),
         (pl.spatial, {"color": "typo"}, "not a gene of the data. There is no column 'typo'"),
-        (pl.spatial, {"color": ["EPCAM", "LYZ"]}, "one name"),
+        (pl.spatial, {"color": ["EPCAM", "typo"]}, "'typo' is not a gene"),
+        (pl.spatial, {"color": []}, "is empty"),
+        (pl.spatial, {"color": ["label", "LYZ"], "split": True}, "one name"),
+        (pl.spatial, {"color": "LYZ", "split": True}, "holds numbers"),
+        (pl.spatial, {"groups": "absent", "split": True}, "No cell has"),
+        (pl.spatial, {"ncols": 0}, "`ncols` must be"),
         (pl.spatial, {"basis": "X_umap"}, "pass one of 'spatial' as `basis`"),
         (pl.spatial, {"groups": ["C"]}, "categories are 'A', 'B'"),
         (pl.spatial, {"color": "LYZ", "groups": ["A"]}, "holds numbers"),

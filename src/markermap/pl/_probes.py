@@ -15,7 +15,12 @@ from markermap.pl._canvas import Canvas
 from markermap.pl._source import Source
 from markermap.pl._style import BLUE, GREY, LIGHT_GREY, ORANGE, em, literal, small
 
-_KINDS = {"ok": ("Working", BLUE), "disagrees": ("Disagrees", ORANGE), "dead": ("Dead", "#c4176c")}
+_KINDS = {
+    "ok": ("Working", BLUE),
+    "unjudged": ("Not judged", GREY),
+    "disagrees": ("Disagrees", ORANGE),
+    "dead": ("Dead", "#c4176c"),
+}
 _LOWEST_EFFICIENCY = 0.01
 # Probes without an agreement get a row of their own, below the scale.
 _UNJUDGED = -1.25
@@ -35,7 +40,8 @@ def probes(
 
     Efficiency is how well the gene is detected compared with the reference, where 1 is typical of the panel; values
     below 0.01 are drawn at 0.01. It varies widely between sound probes. Agreement, from -1 to 1, is how well the gene's
-    pattern across types matches the reference's. Probes that are dead or that disagree are coloured and named.
+    pattern across types matches the reference's. Probes that are dead or that disagree are coloured and named. Those
+    without an agreement could not be judged, and are grey.
 
     Parameters
     ----------
@@ -67,10 +73,13 @@ def probes(
     canvas = Canvas(ax, show, (34, 24))
     ax = canvas.ax
     handles, names, area = [], [], np.clip(20 / len(table), 0.05, 0.25) * em() ** 2
-    for status, (name, color) in _KINDS.items():
-        if len(these := table[table["status"] == status]):
-            size, alpha = (area, 0.6) if status == "ok" else (0.35 * em() ** 2, 1)
-            handles.append(ax.scatter(these["x"], these["y"], size, color=color, alpha=alpha, linewidths=0))
+    is_suspect = table["status"] != "ok"
+    kinds = table["status"].where(is_suspect | table["agreement"].notna(), "unjudged")
+    for kind, (name, color) in _KINDS.items():
+        if len(these := table[kinds == kind]):
+            size, alpha = (area, 0.6) if kind in ("ok", "unjudged") else (0.35 * em() ** 2, 1)
+            dots = {"color": color, "alpha": alpha, "linewidths": 0, "rasterized": len(these) > 2000}
+            handles.append(ax.scatter(these["x"], these["y"], size, **dots))
             names.append(f"{name} ({len(these):,})")
     has_unjudged = bool(table["agreement"].isna().any())
     ax.set(xscale="log", xlim=(min(table["x"].min(), 0.5) / 1.8, max(table["x"].max(), 2) * 1.8))
@@ -82,8 +91,8 @@ def probes(
     ax.xaxis.set_minor_locator(NullLocator())
     ax.grid(color=LIGHT_GREY, linewidth=0.5)
     canvas.legend(handles, names, "Probes")
-    suspects = table[table["status"] != "ok"].sort_values(["status", "y", "x"])
-    _name_points(canvas, suspects.head(n_names))
+    suspects = table[is_suspect].sort_values(["status", "y", "x"])
+    _name_points(canvas, suspects.head(n_names), len(suspects))
     return canvas.finish(ax)
 
 
@@ -108,7 +117,7 @@ def _read(source: Source, section: Any) -> pd.DataFrame:
     return table.astype({"efficiency": float, "agreement": float, "status": str})
 
 
-def _name_points(canvas: Canvas, table: pd.DataFrame) -> None:
+def _name_points(canvas: Canvas, table: pd.DataFrame, n_suspects: int) -> None:
     """Put each name in the nearest free place around its point."""
     ax, line = canvas.ax, {"arrowstyle": "-", "color": GREY, "linewidth": 0.5, "shrinkA": 0, "shrinkB": 2}
     style: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "va": "center", "fontsize": small()}
@@ -135,5 +144,7 @@ def _name_points(canvas: Canvas, table: pd.DataFrame) -> None:
                     break
             else:
                 text.set_visible(False)
+        n_named = sum(text.get_visible() for text in texts)
+        canvas.note(f"{n_named} of {n_suspects:,} suspect probes are named." * (n_named < n_suspects), "names")
 
     canvas.fit(fitter)

@@ -8,8 +8,9 @@ from scipy.spatial import KDTree
 
 # The picture's width over its height that the layout aims at, and the length at which a strip is cut into pieces.
 _SHAPE, _LONGEST_STRIP = 1.5, 8
-_MOST_PIXELS, _LONGEST_SIDE = 2_000_000, 2000
-_LARGEST_RADIUS, _FEWEST_TO_CUT = 16, 200
+_FEWEST_TO_CUT = 200
+# As shares of the longest side: the radius of the largest disc, and of a chosen cell's if such cells are few.
+_LARGEST_RADIUS, _CHOSEN_RADIUS = 0.008, 0.003
 _SAMPLE, _NEIGHBOR = 20_000, 5
 
 
@@ -59,46 +60,62 @@ def _cut_strip(points: np.ndarray) -> tuple[np.ndarray, bool]:
 
 
 class Raster:
-    """A picture in which each cell is a disc that just meets its neighbours."""
+    """A picture of up to `side` pixels a side, in which each cell is a disc that just meets its neighbours."""
 
-    def __init__(self, points: np.ndarray, size: float) -> None:
+    def __init__(self, points: np.ndarray, size: float, side: int) -> None:
         low, span = points.min(axis=0), np.ptp(points, axis=0)
-        span = np.maximum(span, span.max() / _LONGEST_SIDE or 1)
-        pixel = max(sqrt(span.prod() / _MOST_PIXELS), span.max() / _LONGEST_SIDE)
-        self._radius = float(min(size * np.clip(0.6 * _spacing(points) / pixel, 1.5, _LARGEST_RADIUS), 50))
-        margin = ceil(self._radius)
+        span = np.maximum(span, span.max() / side or 1)
+        pixel = max(sqrt(2 * span.prod()), span.max()) / side
+        meeting = min(0.6 * _spacing(points) / pixel, _LARGEST_RADIUS * side)
+        self._radius, self._chosen_radius = min(size * max(meeting, 1.5), 50), _CHOSEN_RADIUS * side
+        margin = ceil(max(self._radius, self._chosen_radius))
         columns, rows = (np.rint((points - low) / pixel).astype(np.int64) + margin).T
         self.shape = (int(rows.max()) + margin + 1, int(columns.max()) + margin + 1)
-        self._pixels = rows * self.shape[1] + columns
+        self._pixels, self._n_pixels = rows * self.shape[1] + columns, self.shape[0] * self.shape[1]
+        self._owners = self._grow(self._pixels, self._radius)
+        self.is_empty = self._owners < 0
         left, top = low - (margin + 0.5) * pixel
-        self.radius = self._radius * pixel
+        self.radius = min(size * meeting, 50) * pixel
         # As in a microscope's image, y runs downwards.
         self.extent = (left, left + self.shape[1] * pixel, top + self.shape[0] * pixel, top)
 
-    def categories(self, codes: np.ndarray, on_top: np.ndarray) -> np.ma.MaskedArray:
-        """Return the code under each pixel. Of the cells that share one, a random one shows, `on_top` ones first."""
-        order = np.random.default_rng(0).permutation(len(codes))
-        order = order[np.argsort(on_top[order], kind="stable")]
-        centres = np.zeros(self.shape[0] * self.shape[1], codes.dtype)
+    def categories(self, codes: np.ndarray, are_chosen: bool) -> np.ma.MaskedArray:
+        """Return a random cell's code for each pixel. If the cells with a code `are_chosen`, they lie over the rest."""
+        order, owners = np.random.default_rng(0).permutation(len(codes)), self._owners
+        if are_chosen:
+            order = order[codes[order] >= 0]
+            # Larger discs let a rare type be seen, as long as they cover little of the picture.
+            radius = min(self._chosen_radius, sqrt(0.02 * self._n_pixels / max(len(order), 1)))
+            owners = self._grow(self._pixels[order], max(radius, self._radius))
+        centres = np.full(self._n_pixels + 1, -1)
         centres[self._pixels[order]] = codes[order]
-        return self._spread(centres)
+        return np.ma.masked_array(centres[owners], self.is_empty & (owners < 0))
 
     def means(self, values: np.ndarray) -> np.ma.MaskedArray:
         """Return the mean of the cells under each pixel, or NaN where none of them has a value."""
-        known, n_pixels = np.isfinite(values), self.shape[0] * self.shape[1]
-        sums, counts = (np.bincount(self._pixels[known], each, n_pixels) for each in (values[known], None))
-        return self._spread(np.where(counts > 0, sums / np.maximum(counts, 1), np.nan))
+        known = np.isfinite(values)
+        sums, counts = (np.bincount(self._pixels[known], each, self._n_pixels) for each in (values[known], None))
+        means = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+        return np.ma.masked_array(means[self._owners], self.is_empty)
 
-    def _spread(self, centres: np.ndarray) -> np.ma.MaskedArray:
-        """Grow each cell's pixel into its disc. Where discs overlap, the nearer centre wins."""
-        taken = np.flatnonzero(np.bincount(self._pixels, minlength=len(centres)))
-        down, right = np.mgrid[-int(self._radius) : int(self._radius) + 1, -int(self._radius) : int(self._radius) + 1]
+    def density(self, cells: np.ndarray) -> np.ndarray:
+        """Return how many of these cells lie at each pixel, from 0 to 1 where they are densest."""
+        counts = np.bincount(self._pixels[cells], minlength=self._n_pixels + 1)
+        taken = np.flatnonzero(counts)
+        # Discs that are larger than their cells let a rare type be seen, but would blur a common one.
+        radius = max(self._radius, 2) if len(taken) < 0.005 * self._n_pixels else self._radius
+        return np.minimum(counts[self._grow(taken, radius)] / np.quantile(counts[taken], 0.9), 1)
+
+    def _grow(self, pixels: np.ndarray, radius: float) -> np.ndarray:
+        """Return for each pixel the nearest of `pixels` within `radius`, or -1."""
+        taken, reach = np.flatnonzero(np.bincount(pixels)), int(radius)
+        down, right = np.mgrid[-reach : reach + 1, -reach : reach + 1]
         distances, shifts = np.hypot(down, right).ravel(), (down * self.shape[1] + right).ravel()
-        owners = np.full(len(centres), -1)
+        owners = np.full(self._n_pixels, -1)
         for offset in np.argsort(-distances, kind="stable"):
-            if distances[offset] <= self._radius:
+            if distances[offset] <= radius:
                 owners[taken + shifts[offset]] = taken
-        return np.ma.masked_array(centres[owners], owners < 0).reshape(self.shape)
+        return owners.reshape(self.shape)
 
 
 def _spacing(points: np.ndarray) -> float:

@@ -1,13 +1,14 @@
 """Each type's markers in the reference, and in the cells of a section that were given that type."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 
 from markermap.data import Data
-from markermap.pl._canvas import KEY_HEIGHT, ROW, Canvas
+from markermap.pl._canvas import KEY_HEIGHT, PAGE, ROW, Canvas, Limit, how_many
 from markermap.pl._source import Source
 from markermap.pl._style import LIGHT_GREY
 
@@ -15,7 +16,8 @@ from markermap.pl._style import LIGHT_GREY
 def section_markers(
     adata: Data,
     *,
-    n_genes: int = 3,
+    n_genes: int | Literal["auto"] = "auto",
+    n_types: Limit = "auto",
     key: str = "markermap",
     modality: str | None = None,
     ax: Sequence[Axes] | None = None,
@@ -31,7 +33,9 @@ def section_markers(
     adata
         A section that :meth:`~markermap.model.MarkerMap.annotate` has labelled. It is not changed.
     n_genes
-        The most markers to show for each type.
+        The most markers to show for each type. By default three, or fewer if they would not fit a page.
+    n_types
+        The most types to show, those with most cells in the section. By default as many as fit a page; `None` for all.
     key
         The `key_added` of the model that annotated the section.
     modality, show
@@ -48,17 +52,25 @@ def section_markers(
     >>> model.annotate(section)
     >>> mm.pl.section_markers(section)
     """
-    if not isinstance(n_genes, int | np.integer) or n_genes < 1:
+    if n_genes != "auto" and (not isinstance(n_genes, int | np.integer) or n_genes < 1):
         raise ValueError(f"`n_genes` must be a whole number of at least 1, not {n_genes!r}.")
     source = Source(adata, key, modality)
     if (record := source.section.get("expression")) is None:
         raise ValueError("The data has no record of each type's expression. Run `model.annotate` on it first.")
-    types, genes = list(record["types"]), _clearest(np.asarray(record["reference"], float), n_genes)
+    n_all = len(record["types"])
+    shares = source.section["composition"]["section"].to_numpy() if "composition" in source.section else np.ones(n_all)
+    drawn = np.sort(np.argsort(-shares, kind="stable")[: how_many("n_types", n_types, n_all)])
+    sides = {side: np.asarray(record[side], float)[drawn] for side in ("reference", "section")}
+    types = [record["types"][code] for code in drawn]
+    genes = _clearest(sides["reference"], int(np.clip(PAGE // len(types), 1, 3)) if n_genes == "auto" else n_genes)
 
-    canvas = Canvas(ax, show, (max(ROW * len(types), 8), max(ROW * len(genes), KEY_HEIGHT)), n_axes=2)
+    # Two sides share the page's width.
+    width = np.clip(ROW * len(types), 8, 0.6 * ROW * max(len(types), PAGE))
+    canvas = Canvas(ax, show, (width, max(ROW * len(genes), KEY_HEIGHT)), n_axes=2)
+    canvas.note_limit("types", n_types, len(types), n_all, "those with most cells")
     colors = mpl.colormaps["Reds"].with_extremes(bad=LIGHT_GREY)
-    for each, side in zip(canvas.axes, ("reference", "section"), strict=True):
-        means = np.ma.masked_invalid(np.asarray(record[side], float)[:, genes].T)
+    for each, (side, values) in zip(canvas.axes, sides.items(), strict=True):
+        means = np.ma.masked_invalid(values[:, genes].T)
         means[:, ~means.filled(0).any(axis=0)] = np.ma.masked
         means -= means.min(axis=1, keepdims=True)
         scaled = means / np.maximum(means.max(axis=1, keepdims=True).filled(0), 1e-12)

@@ -1,35 +1,36 @@
 """Cells at their places in the tissue."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from math import ceil, sqrt
 from numbers import Real
+from textwrap import wrap
 from typing import Any
 
-import matplotlib as mpl
 import numpy as np
-import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize, to_rgba_array
+from matplotlib.colors import to_rgb
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from markermap._messages import listing, warn
-from markermap.data import Data, match_genes, read_dense
-from markermap.pl._canvas import KEY_HEIGHT, Canvas
-from markermap.pl._raster import Layout, Raster, lay_out
-from markermap.pl._source import Source
-from markermap.pl._style import LIGHT_GREY, literal, small
+from markermap._messages import listing
+from markermap.data import Data
+from markermap.pl._canvas import KEY_HEIGHT, Canvas, shows
+from markermap.pl._raster import Raster
+from markermap.pl._style import em, literal, small
+from markermap.pl.tissue import Categories, Numbers, Tissue, category_names, holds_numbers
 
-_ROOM = (56, 44)
-_MOST_NAMED = 100
-_STATUS_COLORS = {"ok": "#b9cfe6", "few_counts": "#404040", "ambiguous": "#f0a330", "unfamiliar": "#c4176c"}
+# In ems: the room for one map, the room for all small maps, and the height of a line of the legend.
+_ROOM, _SHEET, _LINE = np.array([56, 44]), np.array([84, 90]), 1.3
+_PIXELS, _SMALL_PIXELS, _MOST_MAPS, _LONGEST_NAME = 2000, 220, 48, 44
 
 
 def spatial(
     adata: Data,
-    color: str | None = None,
+    color: str | Sequence[str] | None = None,
     *,
     groups: Any = None,
+    split: bool = False,
+    ncols: int | None = None,
     section_key: str | None = None,
     basis: str = "spatial",
     layer: str | None = None,
@@ -39,10 +40,10 @@ def spatial(
     vmax: float | None = None,
     key: str = "markermap",
     modality: str | None = None,
-    ax: Axes | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
     show: bool | None = None,
-) -> Axes | None:
-    """Plot the cells of a section at their positions, coloured by a column of `obs` or by a gene.
+) -> Axes | list[Axes] | None:
+    """Plot the cells of a section at their positions, coloured by columns of `obs` or by genes.
 
     The cells are drawn as one image, so a million take about a second. Where several share a pixel, it shows a random
     one's category, or their mean value. As in a microscope's image, y runs downwards. A section that is more than eight
@@ -53,12 +54,18 @@ def spatial(
     adata
         Cells with positions. It is not changed.
     color
-        A column of `obs`, or a gene; by default the label. The results of
-        :meth:`~markermap.model.MarkerMap.annotate` also go by short names, such as `"confidence"`, `"status"` or
-        `"parent"`. Categories take their colours from `uns[f"{column}_colors"]` if it is there. Cells without a value
-        are grey.
+        A column of `obs` or a gene, or a list of them for a map each; by default the label. The results of
+        :meth:`~markermap.model.MarkerMap.annotate` also go by short names, such as `"group"`, `"confidence"` or
+        `"status"`. Categories take their colours from `uns[f"{column}_colors"]` if it is there. Otherwise, labels of
+        more than 20 types are coloured by their group. Cells without a value are grey.
     groups
-        Colour only these categories, and the other cells grey.
+        Draw these categories in strong colours, over the other cells in grey. For labels, they may also be the names
+        of groups. With several colours, it applies to those that have any of the names.
+    split
+        Give each category a small map of its own, darker where its cells are denser: the 48 with most cells, or
+        those in `groups`.
+    ncols
+        The number of maps in a row.
     section_key
         The column of `obs` that tells sections apart; by default the one that `annotate` was given. They are drawn
         side by side, on one scale.
@@ -73,154 +80,175 @@ def spatial(
         lowest value and the 99th percentile of those above it.
     key
         The `key_added` of the model that annotated the section.
-    modality, ax, show
+    modality, show
         As in :func:`dotplot`.
+    ax
+        The axes to draw on, one for each colour.
 
     Returns
     -------
-    The axes, unless the figure is shown.
+    The axes, or a list of them for several colours, unless the figure is shown.
 
     Examples
     --------
     >>> model.annotate(section)
     >>> mm.pl.spatial(section)
-    >>> mm.pl.spatial(section, "status")
+    >>> mm.pl.spatial(section, ["status", "confidence", "EPCAM"])
     >>> mm.pl.spatial(section, groups=["Tumour", "T cell"])
-    >>> mm.pl.spatial(section, "EPCAM")
+    >>> mm.pl.spatial(section, split=True)
     """
     if not (isinstance(size, Real) and 0 < size < np.inf):
         raise ValueError(f"`size` must be a positive number, not {size!r}.")
-    source = Source(adata, key, modality)
-    source.layer = source.section.get("layer") if layer is None else None if layer == "X" else layer
-    points = _positions(source, basis)
-    placed = np.isfinite(points).all(axis=1)
-    if not placed.any():
-        raise ValueError(f"No cell has a position in `obsm[{basis!r}]`.")
-    title, values = _values(source, f"{key}_label" if color is None else color)
-    is_number = pd.api.types.is_numeric_dtype(values.dtype) and not pd.api.types.is_bool_dtype(values.dtype)
-    if is_number and groups is not None:
-        raise ValueError(f"`groups` chooses among categories, but {color!r} holds numbers. Leave it out.")
-    if not placed.all():
-        warn(f"{np.count_nonzero(~placed):,} cells have no position, and are left out.")
-    sections, names = _sections(source, section_key, placed)
-    layout = lay_out(points[placed], sections, max(len(names), 1))
-    raster = Raster(layout.points, size)
-
-    if is_number:
-        numbers = values.to_numpy(float, na_value=np.nan)[placed]
-        ends = (0, 1) if str(values.name).endswith("_confidence") else _range(numbers)
-        scale = Normalize(ends[0] if vmin is None else vmin, ends[1] if vmax is None else vmax)
-        colored = ScalarMappable(scale, mpl.colormaps[cmap].with_extremes(bad=LIGHT_GREY))
-        pixels = raster.means(numbers)
-        canvas = _draw(colored.to_rgba(pixels.data, bytes=True), pixels.mask, raster, layout, names, ax, show)
-        is_capped = bool((numbers > scale.vmax).any())
-        canvas.colorbar(colored, literal(title), ticks=MaxNLocator(2), extend="max" if is_capped else "neither")
-        return canvas.finish(canvas.ax)
-
-    codes, categories, colors = _categories(source, values, groups)
-    codes = codes[placed]
-    pixels = raster.categories(codes, codes >= 0 if groups is not None else np.zeros(len(codes), bool))
-    table = np.rint(255 * to_rgba_array(colors)).astype(np.uint8)
-    canvas = _draw(table[pixels.data], pixels.mask, raster, layout, names, ax, show)
-    counts = np.bincount(codes % len(categories), minlength=len(categories))
-    if len(shown := np.flatnonzero(counts)) <= _MOST_NAMED:
-        handles = [Line2D([], [], color=colors[code], marker="o", linestyle="") for code in shown]
-        canvas.legend(handles, [f"{categories[code]} ({counts[code]:,})" for code in shown], title)
+    if ncols is not None and not (isinstance(ncols, int | np.integer) and ncols > 0):
+        raise ValueError(f"`ncols` must be a whole number of at least 1, not {ncols!r}.")
+    keys, wanted = _names(f"{key}_label" if color is None else color), None if groups is None else _names(groups)
+    if not keys:
+        raise ValueError("`color` is empty. Name a column of `obs` or a gene, or leave it out for the label.")
+    tissue = Tissue(adata, key, modality, basis=basis, section_key=section_key, layer=layer)
+    columns = [tissue.read(name) for name in keys]
+    for place, (_, values) in enumerate(columns):
+        if (wanted is not None or not split) and tissue.prefers_groups(values, wanted):
+            columns[place] = tissue.read(f"{key}_group")
+    choices = [None if holds_numbers(values) else category_names(values) for _, values in columns]
+    if (split or wanted is not None) and all(names is None for names in choices):
+        option = "split" if split else "groups"
+        raise ValueError(f"`{option}` is for categories, but {listing(keys)} holds numbers. Leave it out.")
+    known = [name for names in choices for name in names or ()]
+    if unknown := [name for name in wanted or () if name not in known]:
+        raise ValueError(f"`groups` has {listing(unknown)}, but the categories are {listing(known, 40)}.")
+    colorings = [
+        tissue.numbers(*column, cmap, vmin, vmax)
+        if names is None
+        else tissue.categories(*column, None if wanted and set(wanted).isdisjoint(names) else wanted)
+        for column, names in zip(columns, choices, strict=True)
+    ]
+    if split:
+        if len(keys) > 1 or not isinstance(colorings[0], Categories):
+            raise ValueError("`split` gives each category of one column a map, so `color` must be one name.")
+        return _small_maps(tissue, colorings[0], ncols, size, ax, show)
+    if len(keys) > 1:
+        return _grid(tissue, colorings, ncols, size, ax, show)
+    canvas = _map(tissue, tissue.raster(_PIXELS, size), colorings[0], 1, ax, show)
     return canvas.finish(canvas.ax)
 
 
-def _positions(source: Source, basis: str) -> np.ndarray:
-    obsm = source.adata.obsm
-    if basis not in obsm:
-        others = f", or pass one of {listing(obsm)} as `basis`" * bool(len(obsm))
-        raise ValueError(f"The cells have no positions in `obsm[{basis!r}]`. Put their x and y there{others}.")
-    points = np.asarray(obsm[basis])
-    if points.ndim != 2 or points.shape[1] < 2:
-        raise ValueError(f"`obsm[{basis!r}]` must have a column for x and one for y.")
-    return points[:, :2].astype(float)
+def _names(names: Any) -> list[str]:
+    return [str(name) for name in ([names] if isinstance(names, str) or not isinstance(names, Iterable) else names)]
 
 
-def _values(source: Source, color: str) -> tuple[str, pd.Series]:
-    """Return a title, and each cell's value."""
-    if not isinstance(color, str):
-        raise ValueError(f"`color` must be one name, not {color!r}. Call this once for each.")
-    if (result := f"{source.key}_{color.removeprefix(source.key + '_')}") in source.adata.obs:
-        name = result.removeprefix(source.key + "_")
-        # A user's column of the same name, such as a target's true values, wins over the short form.
-        if color == result or color not in source.adata.obs:
-            return name[:1].upper() + name[1:].replace("_", " "), source.column(result)
-    try:
-        return color, source.column(color)
-    except ValueError as error:
-        if len(found := match_genes([color], source.var).found):
-            return source.gene_names(found)[0], pd.Series(read_dense(source.matrix, found)[:, 0])
-        if (short := color.removeprefix(f"{source.key}_")) in ("label", "confidence", "status", "novelty"):
-            raise ValueError(
-                f"The cells have no {short} yet. Run `model.annotate` first, or choose a `color`."
-            ) from None
-        raise ValueError(f"{color!r} is not a gene of the data. {error}") from None
+def _grid(
+    tissue: Tissue, colorings: list[Categories | Numbers], ncols: int | None, size: float, ax: Any, show: bool | None
+) -> list[Axes] | None:
+    """Draw a map for each colouring. A new figure is laid out by hand, since each map has a key of its own width."""
+    import matplotlib.pyplot as plt
+
+    ncols = min(ncols or max(round(sqrt(len(colorings) / 1.5)), 2), len(colorings))
+    scale = min(1.1 / ncols, 2.4 / ceil(len(colorings) / ncols), 0.8)
+    if ax is None:
+        figure = plt.figure(figsize=(1, 1), layout="none")
+        axes = [figure.add_axes((0, 0, 1, 1)) for _ in colorings]
+    elif len(axes := list(np.ravel(np.array(ax, dtype=object)))) != len(colorings):
+        raise ValueError(f"`ax` must be {len(colorings)} axes, one for each `color`. Or leave it out for a new figure.")
+    raster = tissue.raster(int(_PIXELS * max(scale, 0.3)), size)
+    inches = _ems(raster, scale) * em() / 72
+    if ax is None:
+        figure.set_size_inches(*inches)
+    for each, coloring in zip(axes, colorings, strict=True):
+        _map(tissue, raster, coloring, scale, each, False).finish(None)
+    if ax is None:
+        # In inches, from the lower left corner of a map: how far each one's text reaches.
+        boxes = np.array([each.get_tightbbox().extents for each in axes]) / figure.dpi + (-0.15, -0.1, 0.15, 0.1)
+        low, high = boxes[:, :2].min(axis=0), boxes[:, 3].max()
+        lefts = np.cumsum([0, *(boxes[column::ncols, 2].max() - low[0] for column in range(ncols))])
+        page = np.array([lefts[-1], ceil(len(axes) / ncols) * (high - low[1])])
+        figure.set_size_inches(*page)
+        for place, each in enumerate(axes):
+            corner = np.array([lefts[place % ncols], page[1] - (place // ncols + 1) * (high - low[1])]) - low
+            each.set_position((*corner / page, *inches / page))
+    if not shows(show, ax is None):
+        return axes
+    plt.show()
+    return None
 
 
-def _sections(source: Source, section_key: str | None, placed: np.ndarray) -> tuple[np.ndarray, list[str]]:
-    """Return the section of each placed cell, and the sections' names."""
-    if section_key is None and source.section.get("section_key") in source.adata.obs:
-        section_key = source.section["section_key"]
-    if section_key is None:
-        return np.zeros(placed.sum(), np.int64), []
-    sections = _as_categorical(source.column(section_key))[placed].remove_unused_categories()
-    names = [*map(str, sections.categories), *["No section"] * bool(sections.isna().any())]
-    return sections.codes.astype(np.int64) % len(names), names
-
-
-def _as_categorical(values: pd.Series) -> pd.Categorical:
-    return pd.Categorical(values.where(values.isna(), values.astype(str)) if values.dtype == object else values)
-
-
-def _categories(source: Source, values: pd.Series, groups: Any) -> tuple[np.ndarray, list[str], list[str]]:
-    """Return each cell's code, and the codes' names and colours. The last, which is code -1, is for grey cells."""
-    cells, source.labels_key = _as_categorical(values), values.name
-    codes, names = cells.codes.astype(np.int64), [str(name) for name in cells.categories]
-    if values.name == f"{source.key}_status" and f"{values.name}_colors" not in source.adata.uns:
-        colors = [_STATUS_COLORS.get(name, LIGHT_GREY) for name in names]
-    else:
-        colors = np.resize(source.colors(names[:_MOST_NAMED]), len(names)).tolist()
-    if groups is not None:
-        wanted = [
-            str(name) for name in ([groups] if isinstance(groups, str) or not isinstance(groups, Iterable) else groups)
-        ]
-        if unknown := [name for name in wanted if name not in names]:
-            raise ValueError(f"`groups` has {listing(unknown)}, but the categories are {listing(names, 40)}.")
-        codes[~np.isin(codes, [names.index(name) for name in wanted])] = -1
-    return codes, [*names, "No label" if groups is None else "Others"], [*colors, LIGHT_GREY]
-
-
-def _range(numbers: np.ndarray) -> tuple[float, float]:
-    """Return ends that a few extreme cells cannot stretch, and that still show a gene which few cells have."""
-    known = numbers[np.isfinite(numbers)]
-    low = float(known.min()) if len(known) else 0.0
-    above = known[known > low]
-    return low, float(np.quantile(above, 0.99, method="higher")) if len(above) else low + 1
-
-
-def _draw(
-    image: np.ndarray,
-    is_empty: Any,
-    raster: Raster,
-    layout: Layout,
-    names: list[str],
-    ax: Axes | None,
-    show: bool | None,
-) -> Canvas:
-    image[is_empty] = (255, 255, 255, 0)
+def _ems(raster: Raster, scale: float) -> np.ndarray:
     shape = np.array(raster.shape[::-1])
-    width, height = shape * min(_ROOM / shape)
-    canvas = Canvas(ax, show, (max(width, KEY_HEIGHT), max(height, KEY_HEIGHT)))
-    ax = canvas.ax
-    ax.imshow(image, extent=raster.extent, origin="upper", aspect="equal", interpolation="antialiased")
-    ax.set(xticks=[], yticks=[], frame_on=False, anchor="NE")
-    if layout.is_cut:
-        ax.set_xlabel("A long strip, cut into pieces", fontsize=small())
-    font = small() * min(1, 6 / np.sqrt(max(len(names), 1)))
-    for name, corner in zip(names, layout.corners - (0, raster.radius), strict=False):
+    return np.maximum(shape * min(scale * _ROOM / shape), (KEY_HEIGHT, scale * _ROOM[1] / 2))
+
+
+def _map(
+    tissue: Tissue, raster: Raster, coloring: Categories | Numbers, scale: float, ax: Any, show: bool | None
+) -> Canvas:
+    width, height = _ems(raster, scale)
+    if scale == 1 and isinstance(coloring, Categories):  # alone, it has a legend of up to two columns
+        height = max(height, min(_LINE * (len(coloring.largest()) / 2 + 4), _ROOM[1]))
+    canvas = Canvas(ax, show, (width, height))
+    ax, (left, right, bottom, top) = canvas.ax, raster.extent
+    ax.imshow(coloring.paint(raster), extent=raster.extent, origin="upper", aspect="equal", interpolation="antialiased")
+    # A flat section leaves room below it for the legend's lines.
+    ax.set(
+        xticks=[],
+        yticks=[],
+        frame_on=False,
+        anchor="NE",
+        ylim=(max(bottom, top + (right - left) * height / width), top),
+    )
+    if tissue.layout.is_cut:
+        canvas.note("A long strip, cut into pieces.")
+    font = small() * min(1, 6 * scale / sqrt(max(len(tissue.sections), 1)))
+    for name, corner in zip(tissue.sections, tissue.layout.corners - (0, raster.radius), strict=False):
         ax.annotate(literal(name), corner, (0, 4), textcoords="offset points", fontsize=font, annotation_clip=False)
+    if isinstance(coloring, Numbers):
+        extend = "max" if (coloring.values > coloring.scale.norm.vmax).any() else "neither"
+        canvas.colorbar(coloring.scale, literal(coloring.title), ticks=MaxNLocator(2), extend=extend)
+        return canvas
+    counts, n_lines = coloring.counts, max(int(canvas.room()[1] / em() / _LINE) - 1, 5) * (2 if scale == 1 else 1)
+    named, n_found = np.sort(coloring.largest(n_lines - 1)).tolist(), len(coloring.largest())
+    if len(named) < n_found:
+        canvas.note(f"The legend names the {len(named)} largest of {n_found:,} categories.")
+    named += [-1] * bool(counts[-1])
+    handles = [Line2D([], [], color=coloring.colors[code], marker="o", linestyle="") for code in named]
+    if named:
+        canvas.legend(handles, [f"{_short(coloring.names[code])} ({counts[code]:,})" for code in named], coloring.title)
     return canvas
+
+
+def _short(name: str) -> str:
+    """Cut out the middle, since close types often differ only at the end."""
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME // 2]}…{name[1 - _LONGEST_NAME // 2 :]}"
+
+
+def _small_maps(
+    tissue: Tissue, coloring: Categories, ncols: int | None, size: float, ax: Any, show: bool | None
+) -> Axes | None:
+    """Draw the maps side by side in one axes, which is many times faster than an axes for each."""
+    codes, n_found = coloring.largest(None if coloring.are_chosen else _MOST_MAPS), len(coloring.largest())
+    if not len(codes):
+        raise ValueError(f"No cell has any of these values of {coloring.title!r}, so there is no map to draw.")
+    raster = tissue.raster(_SMALL_PIXELS, size)
+    aspect = raster.shape[0] / raster.shape[1]
+    ncols = min(ncols or int(np.clip(round(sqrt(1.3 * len(codes) * aspect)), 1, 8)), len(codes))
+    nrows, pitch = ceil(len(codes) / ncols), min(_SHEET[0] / ncols, 28)
+    names = [wrap(f"{_short(coloring.names[code])} ({coloring.counts[code]:,})", ceil(pitch * 1.8)) for code in codes]
+    title = 1.2 + 1.1 * max(map(len, names))
+    width = min(0.94 * pitch, max(_SHEET[1] / nrows - title, 6) / aspect)
+    step = np.array([pitch, width * aspect + title])
+    canvas = Canvas(ax, show, (pitch * ncols, step[1] * nrows))
+    ax, titles = canvas.ax, []
+    for place, (code, lines) in enumerate(zip(codes, names, strict=True)):
+        left, top = step * divmod(place, ncols)[::-1] + (0, title - 0.6)
+        density = raster.density(coloring.members[code])[..., None]
+        ink = np.where(density > 0, 0.2 + 0.8 * density, 0)
+        image = ink * to_rgb("#0b3c8c") + (1 - ink) * np.where(raster.is_empty, 1, 0.9)[..., None]
+        ax.imshow(image.clip(0, 1), extent=(left, left + width, top + width * aspect, top), origin="upper")
+        titles.append(ax.text(left, top - 0.2, "\n".join(map(literal, lines)), va="bottom", in_layout=False))
+    ax.set(xticks=[], yticks=[], frame_on=False, aspect="equal", xlim=(0, pitch * ncols), ylim=(step[1] * nrows, 0))
+
+    def fitter() -> None:
+        for text in titles:
+            text.set_fontsize(min(small(), 0.85 * canvas.pitch()[0]))
+
+    canvas.fit(fitter)
+    if len(codes) < n_found:
+        canvas.note(f"{len(codes)} of {n_found:,} categories: those with most cells. groups= chooses others.")
+    return canvas.finish(ax)
