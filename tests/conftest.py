@@ -93,4 +93,3 @@ def without_figures(monkeypatch):
     """Drawing takes most of a small report's time."""
     for page in ("_panel", "_scores", "_section"):
         monkeypatch.setattr(f"markermap.report.pages.{page}.embed", lambda *_, **__: "data:,")
-    monkeypatch.setattr("markermap.report.pages._section.embed_tissue", lambda *_, **__: {"image": "data:,"})

@@ -56,8 +56,8 @@ def test_a_reference_labels_a_section_and_every_file_agrees(run, cells, section,
     np.testing.assert_array_equal(imputed[:, section.var_names].X, section.X)
 
     page = read_page("out/report.html")
-    assert len(page.images) == 5  # types, confidence, status, markers and probes
-    for words in ("in 2 sections", "Célula T/NK (50)", "<b>B</b> 49 32.9% 33.3%", "Few counts (1 cell)", "were hidden"):
+    assert len(page.images) == 5  # the map, three types and the probes
+    for words in ("in 2 sections", "Célula T/NK 50", "<b>B</b> 49 32.9% 33.3%", "Few counts (1 cell)", "were hidden"):
         assert words in page.text
     assert str(Path.cwd()) not in page.text
 

@@ -47,9 +47,8 @@ def test_parents_targets_and_stability_reach_every_output(run, cells, tree, read
         assert np.corrcoef(table["markermap_zone"], tree)[0, 1] > 0.7
         assert pd.read_csv(f"{out}/parent_groups.csv")["group"].tolist() == table["markermap_parent"].tolist()
         text = read_page(f"{out}/report.html").text
-        assert "By parent type" in text
-        assert "Gradients" in text
-        assert f"{(table['markermap_status'] == 'ambiguous').mean():.1%} of cells could be more than one type" in text
+        assert "Colour by Type Group Parent Confidence Group confidence Parent confidence Status Zone" in text
+        assert f"{(table['markermap_status'] == 'ok').mean():.1%} of cells" in text
 
 
 def test_a_target_needs_no_labels(run, tree, read_page, without_figures):

@@ -42,4 +42,4 @@ def test_an_instruments_folder_is_annotated(run, files, train, read_page, withou
     groups = pd.read_csv("out/cell_groups.csv", dtype=str).set_index("cell_id")["group"]
     assert groups.to_dict() == table["markermap_label"].dropna().to_dict()
     assert mm.io.read_expression("out/section.h5ad").var_names.equals(cells.var_names)
-    assert "By confidence" in read_page("out/report.html").text
+    assert "Colour by Type" in read_page("out/report.html").text

@@ -12,7 +12,17 @@ from anndata import AnnData
 
 from markermap._files import staged
 from markermap._messages import listing, only_warnings_from
-from markermap.data import Data, as_frame, encode_labels, get_matrix, get_modality, match_genes, obs_column, read_panel
+from markermap.data import (
+    Data,
+    as_frame,
+    encode_labels,
+    get_matrix,
+    get_modality,
+    is_spatialdata,
+    match_genes,
+    obs_column,
+    read_panel,
+)
 from markermap.report.pages import Design, Run, write_design, write_section
 from markermap.tl.comparison import Labelled, Rules, compare_model
 
@@ -20,6 +30,7 @@ if TYPE_CHECKING:
     from markermap.model import MarkerMap
 
 _MAKER = "mm.report.write"
+_NOT_SETTINGS = ("version", "reference_fit", "reference_fits")
 
 
 def write(
@@ -44,8 +55,10 @@ def write(
         with `train_size=0.7, validation_size=0.1`), the panel is scored on them beside a Wilcoxon and a random one.
         A model that was loaded without its reference gives a shorter page.
 
-        Or a section that :meth:`~markermap.model.MarkerMap.annotate` has labelled, for the section report: the tissue
-        by type, confidence and status, its composition, markers and probes, and the check of imputation.
+        Or a section that :meth:`~markermap.model.MarkerMap.annotate` has labelled, for the section report: whether
+        the reference fits, which types are there and which cannot be told apart, a map to explore, each type's
+        evidence, the probes, and the check of imputation. If the cells would take the file past 15 MB, as a few
+        million do, the map draws a random sample and says so.
     path
         The file, whose name ends in `.html`.
     title
@@ -55,7 +68,7 @@ def write(
     key
         For a section, the `key_added` of the model that annotated it.
     modality
-        For a section in a MuData, its modality; by default the one that was annotated.
+        For a section in a MuData or a SpatialData, its modality or table; by default the one that was annotated.
 
     Examples
     --------
@@ -76,8 +89,9 @@ def write(
         with staged(path) as draft:
             write_design(draft, Run(title, _MAKER, _as_text(settings), notes), design, settings, adata)
         return
-    if modality is None and hasattr(result, "mod"):
-        annotated = [name for name, each in result.mod.items() if f"{key}_section" in each.uns]
+    if modality is None:
+        parts = result.tables if is_spatialdata(result) else getattr(result, "mod", {})
+        annotated = [name for name, each in parts.items() if f"{key}_section" in each.uns]
         modality = annotated[0] if len(annotated) == 1 else None
     section = get_modality(result, modality)
     if f"{key}_section" not in section.uns or f"{key}_status" not in section.obs:
@@ -91,9 +105,9 @@ def write(
             f"There are {section.n_obs:,} cells here, but {n_annotated:,} were annotated, and the record is of those. "
             "Annotate these cells again, or pass them all."
         )
-    scalars = {name: value for name, value in record.items() if np.isscalar(value) and name != "version"}
+    scalars = {name: value for name, value in record.items() if np.isscalar(value) and name not in _NOT_SETTINGS}
     with staged(path) as draft:
-        write_section(draft, Run(title, _MAKER, _as_text(scalars)), section, key)
+        write_section(draft, Run(title, _MAKER, _as_text(scalars)), result, key, modality=modality)
 
 
 def _settings(model: Any) -> dict[str, Any]:

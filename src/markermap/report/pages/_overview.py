@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from markermap._messages import listing
+from markermap.data import find_positions
 from markermap.report.pages._render import Run
-from markermap.report.pages._section import write_section
+from markermap.report.pages._section import VERDICTS, count_types, write_section
 
 
 class Overview:
@@ -18,7 +20,7 @@ class Overview:
         self._key, self.names = key, list[str]()
         self._cells: list[pd.DataFrame] = []
         self._sections: list[pd.DataFrame] = []
-        self._reference: pd.Series | None = None
+        self._records: list[dict[str, Any]] = []
 
     def add(self, name: str, section: AnnData) -> None:
         """Note a section, whose own page lies in the folder `name`."""
@@ -26,8 +28,8 @@ class Overview:
         # A model of targets alone gives no labels.
         columns = [f"{self._key}_{part}" for part in ("label", "confidence", "status")]
         cells = section.obs.reindex(columns=columns).reset_index(drop=True)
-        has_positions = "spatial" in section.obsm
-        cells[["x", "y"]] = np.asarray(section.obsm["spatial"], float)[:, :2] if has_positions else np.nan
+        points = find_positions(section, section, section_key=record.get("section_key"))
+        cells[["x", "y"]] = np.nan if points is None else points
         parts = record["sections"]
         if len(parts) > 1:
             cells["section"] = [f"{name}, {part}" for part in section.obs[record["section_key"]]]
@@ -37,7 +39,7 @@ class Overview:
             self._sections.append(parts.set_axis([name]))
         self._cells.append(cells)
         self.names.append(name)
-        self._reference = record["composition"]["reference"] if "composition" in record else None
+        self._records.append(record)
 
     def counts(self) -> pd.DataFrame:
         """Return the number of cells of each type in each section."""
@@ -49,13 +51,30 @@ class Overview:
         """Write the page."""
         cells = self._joined()
         record: dict[str, Any] = {"section_key": "section", "sections": pd.concat(self._sections)}
-        if self._reference is not None:
-            totals = cells[f"{self._key}_label"].value_counts(normalize=True).rename(index=str)
-            record["composition"] = pd.DataFrame({"reference": self._reference.rename(index=str)}).assign(
-                section=totals
-            )
+        if "types" in self._records[0]:
+            record |= self._about_types(cells)
+        findings = pd.concat([each["findings"] for each in self._records], keys=self.names, names=["section"])
+        # A warning is given once, in the words of the first section that has it.
+        by_key = findings.query("level == 'warning'").reset_index().groupby("finding", sort=False)
+        texts = {
+            key: f"In {rows['section'].iloc[0]}: {rows['text'].iloc[0]}"
+            + f" Likewise in {listing(rows['section'].iloc[1:], 10)}." * (len(rows) > 1)
+            for key, rows in by_key
+        }
+        record["findings"] = pd.DataFrame({"text": pd.Series(texts, dtype=object), "level": "warning"})
         adata = AnnData(obs=cells, obsm={"spatial": cells[["x", "y"]].to_numpy()}, uns={f"{self._key}_section": record})
         write_section(path, run, adata, self._key, {name: f"{name}/report.html" for name in self.names})
+
+    def _about_types(self, cells: pd.DataFrame) -> dict[str, Any]:
+        """Return each type's cells and best verdict, and the reference's worst fit."""
+        verdicts = pd.concat([each["types"]["verdict"].astype(str) for each in self._records])
+        best = verdicts.groupby(level=0, sort=False).agg(lambda each: min(each, key=VERDICTS.index))
+        return {
+            "types": count_types(cells, self._key, best.index).assign(verdict=best),
+            "composition": self._records[0]["composition"],
+            "reference_fit": pd.Series([each["reference_fit"] for each in self._records]).min(),
+            "reference_fits": all(each["reference_fits"] for each in self._records),
+        }
 
     def _joined(self) -> pd.DataFrame:
         cells = pd.concat(self._cells, ignore_index=True).rename(index=str)

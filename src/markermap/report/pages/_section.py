@@ -1,4 +1,4 @@
-"""The page about an annotated section."""
+"""The page about an annotated section. It shows what `annotate` decided, and judges nothing itself."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,92 +9,154 @@ import pandas as pd
 from anndata import AnnData
 
 from markermap import pl
-from markermap.data import as_frame
-from markermap.report.pages._figures import embed, embed_tissue
+from markermap.data import Data, as_frame, find_positions, get_modality, has_column, obs_column
+from markermap.pl.tissue import Tissue
+from markermap.report.pages._figures import embed
+from markermap.report.pages._map import TissueMap
 from markermap.report.pages._render import Column, Run, render, symbols_of
 
-_PARTS = ["label", "confidence", "status"]
-_MOST_SECTIONS_ACROSS = 24
+_LAYERS = ("label", "group", "parent", "confidence", "group_confidence", "parent_confidence", "status")
+# From best to worst. "labelled" stands for the verdict that version 0.2 did not give.
+VERDICTS = ("present", "labelled", "uncertain", "unsupported", "absent")
+_ABOUT_THE_FIT = ["reference", "uncorrected", "contradicted", "one_type"]
+# The page shows these findings from the tables that they sum up.
+_IN_TABLES = ["unjudged_probes", "unsupported_types", "absent_types", "groups", "statuses", "imputation"]
+_MOST_SECTIONS_ACROSS, _MOST_BYTES = 24, 14_500_000
 
 
 def write_section(
-    path: Path, run: Run, adata: AnnData, key: str = "markermap", links: Mapping[str, str] | None = None
+    path: Path,
+    run: Run,
+    data: Data,
+    key: str = "markermap",
+    links: Mapping[str, str] | None = None,
+    modality: str | None = None,
 ) -> None:
     """Report on the results of `annotate`. `links` gives the addresses of pages about single sections."""
+    adata = get_modality(data, modality)
     record, obs, symbols = adata.uns[f"{key}_section"], as_frame(adata.obs), symbols_of(adata)
     if "symbols" in record:
         symbols = record["symbols"]["symbol"].to_dict() | symbols
-    # A model without labels gives only the status.
-    cells = obs.reindex(columns=[f"{key}_{name}" for name in _PARTS]).set_axis(_PARTS, axis=1)
-    content: dict[str, Any] = {}
-    if "spatial" in adata.obsm and np.isfinite(np.asarray(adata.obsm["spatial"], float)[:, :2]).all(axis=1).any():
-        shown = [name for name in ("label", "confidence", "status", "parent") if f"{key}_{name}" in obs]
-        shown += (targets := [name for name in record.get("targets", ()) if f"{key}_{name}" in obs])
-        content["targets"] = targets
-        content["maps"] = {name: embed_tissue(adata, f"{key}_{name}", key=key) for name in shown}
-    if f"{key}_parent_confidence" in obs:
-        content["n_sure_of_parent"] = (
-            (cells["status"] == "ambiguous") & (obs[f"{key}_parent_confidence"] >= 0.8)
-        ).sum()
-    if (column := f"{key}_probe") in adata.var and adata.var[f"{key}_efficiency"].notna().any():
-        content |= {"probes": embed(pl.probes, adata, key=key), "n_probes": adata.var[column].notna().sum()}
-    if "probes" in record:
-        suspects = record["probes"][record["probes"]["status"] != "ok"]
-        content |= {"n_suspects": suspects["gene"].nunique(), "suspects": _suspects(suspects, record, symbols)}
-    if "expression" in record and cells["label"].notna().any():
-        content["markers"] = embed(pl.section_markers, adata, key=key, n_axes=2)
+    findings = record.get("findings", pd.DataFrame(columns=["level", "text"], dtype=object))
+    is_warning, of_fit = findings["level"] == "warning", findings.index.isin(_ABOUT_THE_FIT)
+    content: dict[str, Any] = {
+        "key": key,
+        "record": record,
+        "links": links,
+        "n_cells": len(obs),
+        "n_genes": adata.n_vars,
+        "misfits": findings["text"][is_warning & of_fit].tolist(),
+        "problems": findings["text"][is_warning != of_fit].tolist(),
+        "notes": findings["text"][~is_warning & ~of_fit & ~findings.index.isin(_IN_TABLES)].tolist(),
+        "statuses": record["statuses"]["n_cells"] if "statuses" in record else obs[f"{key}_status"].value_counts(),
+        "sections": _sections(record["sections"]),
+        "map": None,
+    }
+    section_key = record["section_key"] if has_column(data, adata, record.get("section_key")) else None
+    points = find_positions(data, adata, section_key=section_key)
+    if points is not None and np.isfinite(points).any():
+        names = [name for name in (*record.get("targets", ()), *_LAYERS) if f"{key}_{name}" in obs]
+        names.sort(key=lambda name: f"{key}_label" in obs and name not in _LAYERS)
+        content["map"] = TissueMap(Tissue(data, key, modality, points=points), key, names)
+    if "composition" in record:
+        content |= _about_types(record, obs, key, symbols, content["map"])
+        if "markers" not in record and "expression" in record and obs[f"{key}_label"].notna().any():
+            content["heatmap"] = embed(pl.section_markers, adata, key=key, n_axes=2)
+        if section_key is not None and 1 < len(record["sections"]) <= _MOST_SECTIONS_ACROSS:
+            sections = obs_column(data, adata, section_key)
+            shares = pd.crosstab(obs[f"{key}_label"].array, sections.array, normalize="columns")
+            by_section = [Column(str(name), shares[name], ".1%") for name in shares]
+            content["by_section"] = [Column("Type", shares.index, is_name=True), *by_section]
+    if f"{key}_probe" in adata.var and adata.var[f"{key}_efficiency"].notna().any():
+        content |= _about_probes(record, adata, key, symbols)
     if len(check := record.get("imputation", ())):
         content |= {"check": check.mean(), "n_hidden": len(check), "check_table": _check(check, symbols)}
-    if (
-        cells["label"].notna().any()
-        and record.get("section_key") in obs
-        and 1 < len(record["sections"]) <= _MOST_SECTIONS_ACROSS
-    ):
-        shares = pd.crosstab(cells["label"].array, obs[record["section_key"]].array, normalize="columns")
-        by_section = [Column(str(name), shares[name], ".1%") for name in shares]
-        content["by_section"] = [Column("Type", shares.index, is_name=True), *by_section]
-    render(
-        "section.html",
-        path,
-        run,
-        record=record,
-        links=links,
-        n_cells=len(cells),
-        n_genes=adata.n_vars,
-        statuses=cells["status"].value_counts().to_dict(),
-        confidence=cells["confidence"][cells["label"].notna()].median(),
-        n_types=cells["label"].nunique(),
-        composition="composition" in record and _composition(cells, record["composition"]),
-        sections=_sections(record["sections"]),
-        **content,
-    )
+    _render_within_size(path, run, content)
 
 
-def _composition(cells: pd.DataFrame, shares: pd.DataFrame) -> list[Column]:
-    cells = cells[cells["label"].notna()]
-    flags = {status: cells["status"] == status for status in ("ambiguous", "unfamiliar")}
-    groups = cells.assign(**flags).groupby(cells["label"].astype(str).to_numpy())
-    table = groups.agg({"label": "size", "confidence": "median", **dict.fromkeys(flags, "mean")})
-    table = table.reindex(shares.index.astype(str))
-    return [
-        Column("Type", shares.index, is_name=True),
-        Column("Cells", table["label"].fillna(0), ",.0f"),
-        Column("In the section", shares["section"], ".1%", bar="ours"),
-        Column("In the reference", shares["reference"], ".1%", bar="other"),
-        Column("Confidence", table["confidence"], ".2f", "median"),
-        Column("Ambiguous", table["ambiguous"], ".0%", "of its cells"),
-        Column("Unfamiliar", table["unfamiliar"], ".0%", "of its cells"),
-    ]
+def _render_within_size(path: Path, run: Run, content: dict[str, Any]) -> None:
+    """Write the page, and again with a sample of the cells on the map if they make it too large to send."""
+    if (tissue := content["map"]) is None:
+        return render("section.html", path, run, **content)
+    cells = tissue.pack(tissue.n_cells)
+    render("section.html", path, run, ["map.js"], cells=cells, n_drawn=tissue.n_cells, **content)
+    if (excess := path.stat().st_size - _MOST_BYTES) > 0:
+        # A sample compresses a little less well.
+        n_drawn = int(tissue.n_cells * max(0.95 * (1 - excess / len(cells)), 0.05))
+        render("section.html", path, run, ["map.js"], cells=tissue.pack(n_drawn), n_drawn=n_drawn, **content)
 
 
-def _suspects(probes: pd.DataFrame, record: Mapping[str, Any], symbols: dict[str, str]) -> list[Column]:
-    return [
-        Column("Gene", [symbols.get(gene, gene) for gene in probes["gene"]], is_name=True),
-        *[Column("Section", probes["section"])] * (len(record["sections"]) > 1),
-        Column("Finding", probes["status"].astype(str).str.capitalize()),
-        Column("Efficiency", probes["efficiency"], ".2f"),
-        Column("Agreement", probes["agreement"], "z.2f"),
-    ]
+def _about_types(
+    record: Mapping[str, Any], obs: pd.DataFrame, key: str, symbols: dict[str, str], tissue: TissueMap | None
+) -> dict[str, Any]:
+    types = record["types"] if "types" in record else count_types(obs, key, record["composition"].index)
+    types = types.assign(reference=record["composition"]["reference"].rename(index=str))
+    types = types.sort_values("n_cells", ascending=False, kind="stable")
+    groups = pd.DataFrame(columns=["types", "n_types", "n_cells", "share"])
+    if "group" in types:
+        members = types.assign(name=types.index).groupby(types["group"].astype(str), sort=False)
+        groups = members[["n_cells", "share"]].sum().assign(types=members["name"].agg(list), n_types=members.size())
+        groups = groups.query("n_types > 1 and n_cells > 0").sort_values("n_cells", ascending=False, kind="stable")
+    markers: dict[str, list[Any]] = {}
+    for name, rows in record["markers"].groupby("type", observed=True) if "markers" in record else ():
+        logs = rows[["expected", "seen"]].to_numpy(float)
+        bars = logs.clip(0) / np.nanmax(logs, initial=1)
+        genes = [symbols.get(gene, gene) for gene in rows["gene"]]
+        markers[str(name)] = list(zip(genes, (2**logs).tolist(), bars.tolist(), strict=True))
+    return {
+        "labelled": True,
+        "types": types,
+        "verdicts": {verdict: types[types["verdict"] == verdict] for verdict in VERDICTS},
+        "groups": groups,
+        "markers": markers,
+        "thumbnails": {name: tissue.thumbnail(name) for name in types.index} if tissue else {},
+        "type_table": [
+            Column("Type", types.index, is_name=True),
+            Column("Cells", types["n_cells"], ","),
+            Column("In the section", types["share"], ".1%", bar="ours"),
+            Column("In the reference", types["reference"], ".1%", bar="other"),
+            Column("Confidence", types["confidence"], ".2f", "mean"),
+            *([Column("Support", types["support"], "z.2f")] if "support" in types else []),
+            Column("Verdict", types["verdict"]),
+        ],
+        "group_table": [
+            Column("Group", groups.index, is_name=True),
+            Column("Cells", groups["n_cells"], ","),
+            Column("In the section", groups["share"], ".1%", bar="ours"),
+            Column("Its types", ["; ".join(names) for names in groups["types"]]),
+        ],
+    }
+
+
+def count_types(obs: pd.DataFrame, key: str, names: pd.Index) -> pd.DataFrame:
+    """Return the table of types for cells that have none on record: those of version 0.2, or of several files."""
+    cells = obs[f"{key}_confidence"].groupby(obs[f"{key}_label"].array, observed=True)
+    table = cells.agg(n_cells="size", confidence="mean").rename(index=str).reindex(names.astype(str))
+    n_cells = table["n_cells"].fillna(0).astype(int)
+    verdict = np.where(n_cells > 0, "labelled", "absent")
+    return table.assign(n_cells=n_cells, share=n_cells / max(n_cells.sum(), 1), verdict=verdict)
+
+
+def _about_probes(record: Mapping[str, Any], adata: AnnData, key: str, symbols: dict[str, str]) -> dict[str, Any]:
+    status, probes = adata.var[f"{key}_probe"], record["probes"]
+    rows = probes[probes["status"] != "ok"].astype({"gene": str, "status": str, "section": str})
+    # One row for each probe and finding, since an array can have hundreds of sections.
+    by_probe = rows.groupby(["gene", "status"], sort=False)
+    means = by_probe[["efficiency", "agreement"]].mean().reset_index()
+    where = [", ".join(names) if len(names) <= 5 else f"{len(names)} sections" for _, names in by_probe["section"]]
+    return {
+        "probes": embed(pl.probes, adata, key=key),
+        "n_probes": status.notna().sum(),
+        "n_suspects": rows["gene"].nunique(),
+        "n_unjudged": ((status == "ok") & adata.var[f"{key}_agreement"].isna()).sum(),
+        "suspects": [
+            Column("Gene", [symbols.get(gene, gene) for gene in means["gene"]], is_name=True),
+            Column("Finding", [name.capitalize() for name in means["status"]]),
+            *[Column("In", where)] * (len(record["sections"]) > 1),
+            Column("Efficiency", means["efficiency"], ".2f"),
+            Column("Agreement", means["agreement"], "z.2f"),
+        ],
+    }
 
 
 def _check(check: pd.DataFrame, symbols: dict[str, str]) -> list[Column]:

@@ -1,0 +1,200 @@
+import re
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+from mudata import MuData
+
+import markermap as mm
+from markermap.pl.tissue import STRONG
+
+MARKUP = '</script><img src=x onerror="document.title=1">'
+TYPES = [MARKUP, "<b>B</b>", "Twin one", "Twin two", "Elsewhere"]
+GREY = "#dcdee1"
+
+
+@pytest.fixture(scope="module")
+def annotated():
+    """A grid of 20 by 10 cells: four upright bands of a type each, of which the twins are alike. Cell 0 is empty."""
+    rng, var = np.random.default_rng(0), pd.DataFrame(index=["<b>B</b>", *(f"G{i}" for i in range(1, 24))])
+    rates = np.where(np.arange(24) // 6 == np.array([[0], [1], [2], [2], [3]]), 12, 0.3)
+
+    def cells(codes):
+        obs = pd.DataFrame({"type": pd.Categorical.from_codes(codes, TYPES)}, np.arange(len(codes)).astype(str))
+        return ad.AnnData(rng.poisson(rates[codes]).astype(np.float32), obs, var.copy())
+
+    section = cells(np.arange(200) // 50)
+    section.X[0], section.obsm["spatial"] = 0, np.indices((20, 10)).reshape(2, -1).T * 10.0
+    mm.tl.annotate(section, cells(np.arange(300) % 5), labels_key="type", max_epochs=1, enable_progress_bar=False)
+    return section
+
+
+@pytest.fixture
+def section(annotated):
+    return annotated.copy()
+
+
+@pytest.fixture
+def page_of(tmp_path, read_page, without_figures):
+    def page_of(data):
+        mm.report.write(data, tmp_path / "section.html")
+        return read_page(tmp_path / "section.html")
+
+    return page_of
+
+
+def test_the_page_begins_with_the_answers_and_gives_each_type_its_evidence(section, page_of):
+    page, record = page_of(section), section.uns["markermap_section"]
+    answers = page.text[: page.text.index("The tissue")]
+    for words in ("The reference fits", "4 of 5 types are here", "1 absent", "2 types cannot be told apart", "do next"):
+        assert words in answers
+    gene, expected, seen = record["markers"].query("type == '<b>B</b>'").iloc[0][["gene", "expected", "seen"]]
+    assert f"Marker Expected Seen {gene} {2**expected:.1f}× {2**seen:.1f}×" in page.text
+    assert "No cell got these labels: Elsewhere." in page.text
+    assert sum(image.startswith("data:image/png") for image in page.images) == 1 + 4
+
+
+def test_the_page_shows_what_is_on_record_and_no_count_flatters(section, page_of):
+    record = section.uns["markermap_section"]
+    record["reference_fits"], record["types"].loc["<b>B</b>", "verdict"] = False, "unsupported"
+    texts = {"reference": "Another organ.", "a_new_kind": "Something new."}
+    record["findings"] = pd.DataFrame({"level": "warning", "text": texts})
+    section.var["markermap_agreement"] = np.where(np.arange(24) < 20, np.nan, 0.9)
+    text = page_of(section).text
+    assert "The reference does not fit Another organ." in text
+    assert "Something new." in text[: text.index("The tissue")]
+    assert "can be used" not in text
+    assert "3 of 5 types seem to be here" in text
+    assert "0 are suspect and 20 could not be judged" in text
+
+
+def test_a_section_that_version_0_2_annotated_gets_its_page_and_plots(section, page_of):
+    record = section.uns["markermap_section"]
+    kept = ("version", "rescale", "min_counts", "labels_key", "sections", "probes", "composition", "expression")
+    section.uns["markermap_section"] = {name: record[name] for name in kept}
+    section.obs = section.obs.drop(columns=["markermap_group", "markermap_group_confidence"])
+    text = page_of(section).text
+    for words in ("fit was not judged", "4 of 5 types got cells", "Close types were not grouped", "<b>B</b> 50 25.1%"):
+        assert words in text
+    assert len(mm.pl.spatial(section, ["label", "status"], show=False)) == 2
+
+
+def test_positions_are_found_in_the_container_and_text_is_refused(section, page_of):
+    points = section.obsm.pop("spatial")
+    assert "The cells have no positions" in page_of(section).text
+    data = MuData({"rna": section, "other": section[:, :0].copy()})
+    del data["other"].uns["markermap_section"]
+    data.obsm["spatial"] = points
+    assert "Colour by" in page_of(data).text
+    section.obsm["spatial"] = np.full((200, 2), "left")
+    with pytest.raises(ValueError, match=r"obsm\['spatial'\]"):
+        page_of(section)
+
+
+def with_types(n_types, n_cells):
+    """Return a section with the least that a record holds."""
+    rng, names = np.random.default_rng(0), [f"t{i}" for i in range(n_types)]
+    labels = pd.Categorical.from_codes(np.arange(n_cells) % n_types, names)
+    obs = {"markermap_label": labels, "markermap_confidence": rng.random(n_cells), "markermap_status": "ok"}
+    sections = {"n_cells": [n_cells], "rescaled": True, "misfit": 0.0, "median_counts": 9, "background": 0.0}
+    composition = pd.DataFrame({"reference": 1 / n_types, "section": 1 / n_types}, names)
+    record = {"sections": pd.DataFrame(sections), "composition": composition}
+    obs = pd.DataFrame(obs, np.arange(n_cells).astype(str))
+    return ad.AnnData(obs=obs, obsm={"spatial": rng.random((n_cells, 2))}, uns={"markermap_section": record})
+
+
+def test_too_many_cells_are_sampled_and_the_page_says_so(page_of, tmp_path, monkeypatch):
+    section = with_types(2, 20_000)
+    assert "draws a random" not in page_of(section).text
+    limit = (tmp_path / "section.html").stat().st_size - 30_000
+    monkeypatch.setattr("markermap.report.pages._section._MOST_BYTES", limit)
+    assert re.search(r"draws a random 1\d,\d\d\d of the 20,000 cells", page_of(section).text)
+    assert (tmp_path / "section.html").stat().st_size <= limit
+
+
+class Explorer:
+    """The map in a browser. Places are given as shares of the tissue's width and height."""
+
+    def __init__(self, browser, path, **options):
+        self.page, self.complaints, self.requests = browser.new_page(**options), [], []
+        self.page.on("pageerror", lambda error: self.complaints.append(error))
+        self.page.on("console", lambda message: message.type == "error" and self.complaints.append(message.text))
+        self.page.on("request", lambda request: self.requests.append(request.url))
+        self.page.goto(path.as_uri())
+
+    def box(self):
+        self.page.wait_for_selector(".live")
+        self.page.evaluate("() => new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
+        return self.page.locator(".plane").bounding_box()
+
+    def place(self, x, y):
+        box = self.box()
+        return [box["x"] + x * box["width"], box["y"] + y * box["height"]]
+
+    def color(self, x, y):
+        script = """(canvas, [x, y]) => {
+            const box = canvas.getBoundingClientRect(), dots = canvas.width / box.width;
+            return [...canvas.getContext("2d").getImageData((x - box.x) * dots, (y - box.y) * dots, 1, 1).data];
+        }"""
+        return "#" + bytes(self.page.locator("canvas").evaluate(script, self.place(x, y))[:3]).hex()
+
+
+def cell(column, row):
+    """Return the place of a cell of the grid, which has a margin of one disc."""
+    return (1.65 + 10 * column) / 193.3, (1.65 + 10 * row) / 93.3
+
+
+def test_the_map_can_be_explored_in_a_browser(section, browser, tmp_path, without_figures):
+    section.uns["markermap_label_colors"] = ["#110000", "#220000", "#330000", "#330000", "#550000"]
+    section.obs["markermap_confidence"] = np.where(np.arange(200) % 10 < 5, 0.0, 1.0)
+    mm.report.write(section, tmp_path / "section.html", title=MARKUP)
+    tissue = Explorer(browser, tmp_path / "section.html")
+    page, bands = tissue.page, [cell(column, 2) for column in (2, 7, 12, 17)]
+    assert [tissue.color(*each) for each in bands] == ["#110000", "#220000", "#330000", "#330000"]
+
+    page.locator(".key:visible button", has_text="onerror").click()
+    assert [tissue.color(*each) for each in bands] == [STRONG[0], GREY, GREY, GREY]
+    assert page.locator(".picked h4").all_text_contents() == [MARKUP]
+    page.click("[data-show=confidence]")
+    assert [tissue.color(*cell(*each)) for each in ((2, 2), (2, 7), (7, 7))] == ["#440154", "#fde725", GREY]
+    page.click(".clear")
+    page.click("[data-show=status]")
+    assert tissue.color(*cell(0, 0)) == "#404040"
+    page.click(".answers [data-in=group]")
+    assert [tissue.color(*each) for each in bands] == [GREY, GREY, STRONG[0], STRONG[0]]
+    assert sorted(page.locator(".picked h4").all_text_contents()) == ["Twin one", "Twin two"]
+
+    page.mouse.move(*tissue.place(*bands[0]))
+    assert page.text_content(".tip").startswith(f"Type: {MARKUP}\n")
+    page.mouse.click(*(before := tissue.place(*bands[1])))
+    assert tissue.color(*bands[1]) == STRONG[0]
+    width = tissue.box()["width"]
+    page.mouse.wheel(0, -100)
+    page.wait_for_selector(".zoomed")
+    assert tissue.place(*bands[1]) == pytest.approx(before, abs=2)
+    page.mouse.down()
+    page.mouse.move(before[0] + 40, before[1] + 30)
+    page.mouse.up()
+    assert tissue.place(*bands[1]) == pytest.approx([before[0] + 40, before[1] + 30], abs=2)
+    assert tissue.color(*bands[1]) == STRONG[0]
+    page.click("[data-zoom='0']")
+    page.click("[data-zoom='2']")
+    assert tissue.box()["width"] == pytest.approx(2 * width, abs=1)
+    assert page.title().endswith(MARKUP)
+    assert (tissue.complaints, tissue.requests) == ([], [(tmp_path / "section.html").as_uri()])
+
+    still = Explorer(browser, tmp_path / "section.html", java_script_enabled=False).page
+    assert still.locator(".plane img").bounding_box()["width"] == pytest.approx(width, abs=3)
+    assert MARKUP in still.inner_text(".key:visible")
+    assert not still.is_visible(".tools")
+
+
+def test_hundreds_of_types_can_be_searched_in_a_browser(browser, tmp_path, without_figures):
+    section = with_types(300, 300)
+    section.obsm["spatial"][299], section.obsm["spatial"][:2] = (2, 0.5), [(0, 0), (3, 1)]
+    mm.report.write(section, tmp_path / "section.html")
+    tissue = Explorer(browser, tmp_path / "section.html")
+    tissue.page.fill(".keys input", "T299")
+    tissue.page.locator(".key:visible button:visible").click()
+    assert tissue.color(2 / 3 - 0.002, 0.5) == STRONG[0]
