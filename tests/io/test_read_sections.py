@@ -1,16 +1,20 @@
 import gzip
+import json
 
 import anndata as ad
 import h5py
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 import shapely
+import zarr
 from scipy import sparse
 from scipy.io import mmwrite
 
-from markermap.data import get_modality
-from markermap.io import _cell_table, read_expression, read_labels
+from markermap.data import cell_ids, find_positions, get_modality
+from markermap.io import _columns, read_expression, read_labels
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore:.*[Zz]arr")
 
@@ -126,10 +130,19 @@ def test_cells_that_the_table_lacks_have_no_position(tmp_path, merscope):
 
 @pytest.mark.parametrize("suffix", ["csv", "parquet"])
 def test_the_table_of_cells_has_a_limit(tmp_path, merscope, monkeypatch, suffix):
-    monkeypatch.setattr(_cell_table, "LIMIT", _cell_table.LIMIT._replace(lines=2))
+    monkeypatch.setattr(_columns, "LIMIT", _columns.LIMIT._replace(lines=2))
     getattr(merscope, f"to_{suffix}")(tmp_path / f"cell_metadata.{suffix}")
     with pytest.warns(UserWarning, match="over 2 lines, the limit for a table of cells"):
         read_expression(tmp_path)
+
+
+def test_a_parquet_table_is_measured_unpacked(tmp_path, merscope, monkeypatch):
+    monkeypatch.setattr(_columns, "LIMIT", _columns.LIMIT._replace(megabytes=1))
+    others = pd.DataFrame(0.0, pd.Index(map(str, range(2000)), name="EntityID"), merscope.columns)
+    pd.concat([merscope, others]).assign(note="the same " * 100).to_parquet(tmp_path / "cell_metadata.parquet")
+    with pytest.warns(UserWarning, match="Only the cells' ids and positions are read.* over 1 MB"):
+        adata = read_expression(tmp_path)
+    assert (adata.obsm["spatial"].tolist(), "note" in adata.obs) == (XY, False)
 
 
 @pytest.mark.parametrize("atomx", [False, True])
@@ -151,6 +164,7 @@ def test_cosmx(tmp_path, log, atomx):
     }
     assert adata.obsm["spatial"].tolist() == XY
     assert adata.obs[["fov", "cell_ID", "kind"]].to_numpy().tolist() == [[1, 1, "a"], [1, 2, "b"], [2, 1, "c"]]
+    assert cell_ids(adata).tolist() == (["c_1_1_1", "c_1_1_2", "c_1_2_1"] if atomx else ["1_1", "1_2", "2_1"])
     assert adata.var["paralogues"].tolist() == [False, True]
     assert "several paralogues, and so match no single gene (1): 'HBA1/2'" in log.text
     assert read_labels(folder / f"slide_metadata_file{suffix}", adata)["kind"].tolist() == ["a", "b", "c"]
@@ -222,7 +236,68 @@ def test_the_spatialdata_package(tmp_path):
         sdata.tables[name] = adata = read_expression(source, table="table")
         assert adata.obsm["spatial"].tolist() == XY
         assert spatialdata.match_element_to_table(sdata, "cells", name)[0]["cells"].index.tolist() == [10, 20, 30]
+    assert find_positions(sdata, sdata.tables["table"]).tolist() == XY
     assert "spatial" not in sdata.tables["table"].obsm
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("encoding", ["WKB", "geoarrow"])
+def test_the_spatialdata_packages_fields_of_view(tmp_path, encoding):
+    spatialdata = pytest.importorskip("spatialdata", reason="install the spatialdata extra")
+    from geopandas import GeoDataFrame
+    from spatialdata import transformations as moves
+
+    halves = shapely.MultiPolygon([shapely.box(0, 0, 1, 2), shapely.box(1.5, 0, 2.5, 2)])
+    fields = {
+        "a": (shapely.Point(1.5, 20.25), moves.Identity()),
+        "b": (shapely.box(0, 0, 2, 2), moves.Sequence([moves.Scale([2, 2], "xy"), moves.Translation([38, 1], "yx")])),
+        "c": (halves, moves.Affine([[0, 1, 4.125], [2, 0, 58], [0, 0, 1]], ("x", "y"), ("x", "y"))),
+    }
+    shapes = {
+        name: spatialdata.models.ShapesModel.parse(
+            GeoDataFrame({"radius": 1.0, "core": name}, geometry=[shape], index=[1]), transformations={"global": move}
+        )
+        for name, (shape, move) in fields.items()
+    }
+    table = linked_table()
+    table.obs["region"], table.obs["instance"] = pd.Categorical(list(fields)), 1
+    table.uns["spatialdata_attrs"] = LINK | {"region": list(fields)}
+    sdata = spatialdata.SpatialData(shapes=shapes, tables={"table": table})
+    sdata.write(tmp_path / "section.zarr", shapes_geometry_encoding=encoding)
+    for source in (sdata, tmp_path / "section.zarr"):
+        adata = read(source, tmp_path)
+        assert (adata.obsm["spatial"].tolist(), adata.obs["core"].tolist()) == (XY, list(fields))
+
+
+@pytest.mark.parametrize("kind", ["point", "polygon", "multipolygon"])
+def test_geoarrow_shapes_are_moved_onto_the_slide(tmp_path, kind):
+    table = linked_table()
+    table.obs["region"] = pd.Categorical(["one", "two", "two"])
+    table.write_zarr(tmp_path / "tables" / "table")
+    zarr.open_group(tmp_path, mode="a")
+    axes = [{"name": "x"}, {"name": "y"}]
+    for region, shift in {"one": 0, "two": 100}.items():
+        rings = [[{"x": x - shift, "y": y} for x, y in square.exterior.coords] for square in SQUARES]
+        shapes = {"point": [{"x": x - shift, "y": y} for x, y in XY[::-1]], "polygon": [[ring] for ring in rings]}
+        shapes["multipolygon"] = [[polygon] for polygon in shapes["polygon"]]
+        move = {"type": "translation", "translation": [shift, 0], "input": {"axes": axes}}
+        move["output"] = {"axes": axes, "name": "global"}
+        zarr.open_group(tmp_path / "shapes" / region, mode="w").attrs["coordinateTransformations"] = [move]
+        content = pa.Table.from_pandas(pd.DataFrame({"geometry": shapes[kind]}, SQUARES.index))
+        geo = {b"geo": json.dumps({"columns": {"geometry": {"encoding": kind}}})}
+        content = content.replace_schema_metadata(content.schema.metadata | geo)
+        pq.write_table(content, tmp_path / "shapes" / region / "shapes.parquet")
+    assert read_expression(tmp_path).obsm["spatial"].tolist() == XY
+
+
+def test_labels_join_by_the_instruments_ids(tmp_path):
+    adata = ad.AnnData(obs=pd.DataFrame({"cell_id": LONG_IDS}, index=list("012")))
+    pd.DataFrame({"cell_id": LONG_IDS, "cluster": [2, 0, 1]})[::-1].to_csv(tmp_path / "labels.csv")
+    assert read_labels(tmp_path / "labels.csv", adata, columns="cluster")["cluster"].to_dict() == {
+        "0": 2,
+        "1": 0,
+        "2": 1,
+    }
 
 
 @pytest.mark.parametrize(

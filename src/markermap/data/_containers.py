@@ -16,6 +16,9 @@ from markermap.data._shapes import Shapes
 Data: TypeAlias = AnnData | MuData
 T = TypeVar("T")
 
+# Objects in pandas 2, and "str" in pandas 3.
+_TEXT = pd.Index([""]).dtype
+
 
 def as_frame(table: Any) -> pd.DataFrame:
     """Return `obs` or `var` as a DataFrame, reading it if it was opened lazily."""
@@ -23,7 +26,7 @@ def as_frame(table: Any) -> pd.DataFrame:
 
 
 def plain_table(table: pd.DataFrame) -> pd.DataFrame:
-    """Return `table` in types that every release of anndata writes: no nullable text, and native byte order."""
+    """Return `table` in types that anndata writes without being asked: pandas' usual text, and native byte order."""
     table = table.copy(deep=False)
     for position, (_, column) in enumerate(table.items()):
         if isinstance(column.dtype, np.dtype) and not column.dtype.isnative:
@@ -33,13 +36,13 @@ def plain_table(table: pd.DataFrame) -> pd.DataFrame:
             values = pd.Categorical(column)
             table.isetitem(position, values.rename_categories(_plain_index(values.categories)))
         elif _is_nullable_text(column):
-            table.isetitem(position, column.astype(object))
+            table.isetitem(position, column.astype(_TEXT))
     table.index = _plain_index(table.index)
     return table
 
 
 def _plain_index(index: pd.Index) -> pd.Index:
-    return index.fillna("").astype(object) if _is_nullable_text(index) else index
+    return index.fillna("").astype(_TEXT) if _is_nullable_text(index) else index
 
 
 def _is_nullable_text(values: pd.Series | pd.Index) -> bool:
@@ -106,7 +109,8 @@ def obs_column(data: Data, adata: AnnData, key: str) -> pd.Series:
     A SpatialData is searched in that table, and then in its shapes.
     """
     if key in adata.obs:
-        return as_frame(adata.obs[[key]])[key]
+        column = adata.obs[key] if isinstance(adata.obs, pd.DataFrame) else as_frame(adata.obs[[key]])[key]
+        return column if getattr(column.dtype, "isnative", True) else plain_table(column.to_frame())[key]
     if key in (others := _other_columns(data, adata)):
         return align(others[key], adata)
     visible = [name for name in dict.fromkeys([*adata.obs.columns, *others]) if "_scvi" not in str(name)]

@@ -71,7 +71,8 @@ def positions_in(obs: pd.DataFrame) -> np.ndarray | None:
     """Return the positions that the first fit pair of columns holds."""
     while columns := position_columns(obs.columns):
         with suppress(ValueError):
-            return _as_points(obs[columns], "obs")
+            if not np.isnan(points := _as_points(obs[columns], "obs")).all():
+                return points
         obs = obs.drop(columns=columns)
     return None
 
@@ -97,13 +98,15 @@ def _global_positions(data: Data, adata: AnnData, obs: pd.DataFrame | None = Non
 
 def _are_stacked(points: np.ndarray, fovs: pd.Series) -> bool:
     table = pd.DataFrame(points)
-    fields = table.groupby(fovs.array, observed=True)
+    fields = table.groupby(pd.factorize(fovs)[0])
     return bool(((fields.max() - fields.min()).median() > _STACKED_SPAN * (table.max() - table.min())).all())
 
 
 def _as_points(values: Any, where: str) -> np.ndarray:
     if isinstance(values, pd.DataFrame):
-        values = values[position_columns(values.columns) or values.columns].astype(object)
+        values = values[position_columns(values.columns) or values.columns].iloc[:, :2]
+        is_numeric = all(map(pd.api.types.is_numeric_dtype, values.dtypes))
+        values = values.to_numpy(np.float64, na_value=np.nan) if is_numeric else values.astype(object)
     values = to_dense(values)
     if values.ndim != 2 or values.shape[1] < 2:
         raise ValueError(f"{where} must have a column for x and one for y.")

@@ -19,12 +19,11 @@ from markermap._text import (
     keyword,
     share,
 )
-from markermap.io._annotations import as_annotations
+from markermap.io._annotations import add_positions, as_annotations
 from markermap.io._cosmx import name_by_fov
 from markermap.io._damage import report_damage
 from markermap.io._numbers import Numbers
 from markermap.io._orientation import Orientation, find_orientation
-from markermap.io._positions import add_positions
 from markermap.io._source import Limit
 from markermap.io._table import Row, Table
 
@@ -43,8 +42,11 @@ _ANNOTATION_WORDS = {
 _NUMBER_LIKE = re.compile(r"[-+]?([\d\s.,']+(e[-+]?\d+)?|inf)|-", re.IGNORECASE)
 
 
-def read_counts(table: Table, orientation: Orientation | None) -> AnnData:
-    """Stream a table into a sparse matrix. Columns that are not expression become `obs` or `var` columns."""
+def read_counts(table: Table, orientation: Orientation | None, *, usually_cells: bool = False) -> AnnData:
+    """Stream a table into a sparse matrix. Columns that are not expression become `obs` or `var` columns.
+
+    With `usually_cells`, the rows are taken for cells where no name shows what they are.
+    """
     header, names, body = _find_header(table)
     name_column, notes, measured = _sort_columns(table, header, names, body)
     columns = [table.as_name(names[position], header.line) for position in measured]
@@ -75,7 +77,7 @@ def read_counts(table: Table, orientation: Orientation | None) -> AnnData:
         matrix, frame = matrix[:-1], frame.iloc[:-1].copy()
 
     corner = "" if name_column is None else names[name_column]
-    orientation = orientation or find_orientation(table.name, corner, rows, columns)
+    orientation = orientation or find_orientation(table.name, corner, rows, columns, usually_cells)
     across = pd.DataFrame(index=pd.Index(columns))
     if orientation == "cells-by-genes":
         adata = name_by_fov(AnnData(matrix, obs=frame, var=across), corner, table.name)

@@ -10,25 +10,19 @@ import h5py
 from anndata import AnnData, OldFormatWarning
 from mudata import MuData
 
-from markermap._messages import listing, logger, option
-from markermap.data import (
-    Data,
-    choose_table,
-    drop_controls,
-    find_controls,
-    flag_paralogue_probes,
-    is_spatialdata,
-    number_repeats,
-)
-from markermap.io import _counts, _folders, _loom, _spatialdata, _stores, _tenx
+from markermap._messages import logger, option
+from markermap.data import Data, choose_table, drop_controls, find_controls, is_spatialdata
+from markermap.io import _counts, _loom, _makers, _spatialdata, _stores, _tenx
+from markermap.io._byte_order import in_native_order
 from markermap.io._orientation import Orientation
-from markermap.io._source import PathLike, locate, open_bytes, parsing
+from markermap.io._source import PathLike, locate, open_bytes, parsing, refuse_archive
 from markermap.io._table import Table
+from markermap.io._tidy import modalities, tidy
 
 _OPTION_FORMATS = {
     "orientation": ("table",),
     "genome": ("10x .h5",),
-    "feature_type": ("10x .h5", "10x .mtx"),
+    "feature_type": ("10x .h5", "10x .mtx", "AnnData", "Zarr", "SpatialData", "Loom"),
     "table": ("SpatialData",),
 }
 
@@ -46,8 +40,8 @@ def read_expression(
 ) -> AnnData | MuData:
     """Read expression data, telling the format from the contents.
 
-    Reads ``.h5ad``, ``.h5mu``, Zarr, SpatialData, Loom, 10x ``.h5`` and ``.mtx``, the output of Xenium, MERSCOPE and
-    CosMx, and CSV, TSV or ``.xlsx`` tables of up to 5,000 MB; see :doc:`/files`.
+    Reads ``.h5ad``, ``.h5mu``, Zarr, SpatialData, Loom, 10x ``.h5`` and ``.mtx``, the output of Xenium, MERSCOPE,
+    CosMx, Visium HD, Proseg and Baysor, and CSV, TSV or ``.xlsx`` tables; see :doc:`/files`.
 
     Control probes and blanks are dropped. Repeated gene names get the suffixes
     ``-1``, ``-2`` and so on, and the originals go to ``var["gene_symbols"]`` unless that column exists.
@@ -55,7 +49,7 @@ def read_expression(
     Parameters
     ----------
     path
-        A file, a Zarr store, or a folder of Cell Ranger, Xenium, MERSCOPE or CosMx output. A SpatialData object gives
+        A file, a Zarr store, or the output folder of an instrument or a segmenter. A SpatialData object gives
         a copy of its table.
     orientation
         A table's rows, then its columns. Needed only where their names do not show which are the cells.
@@ -65,7 +59,8 @@ def read_expression(
     genome
         The genome to read from a 10x ``.h5`` file. Needed where Cell Ranger 2 wrote several.
     feature_type
-        The kind of 10x feature to keep, such as ``"Antibody Capture"``. By default, genes.
+        The kind of feature to keep, such as ``"Antibody Capture"``. By default, the genes of a 10x file, and every
+        feature of any other; those that ``var["feature_types"]`` calls proteins are never taken for genes.
     sheet
         The worksheet's name. Needed only where several hold something.
     encoding
@@ -85,39 +80,57 @@ def read_expression(
     if is_spatialdata(path):
         _check_options(options, "SpatialData", "the object")
         with _without_library_notices():
-            return _tidy(_spatialdata.copy_table(path, table), "the SpatialData's table")
+            return _finish(_spatialdata.copy_table(path, table), "the SpatialData's table", feature_type)
     given = locate(path)
-    file = _folders.find_matrix(given) if given.is_dir() and not _stores.is_zarr(given) else given
+    file = _makers.find_matrix(given)
     source = repr(file.name)
     kind, groups = identify(file)
     _check_options(options, kind, source)
 
     with _without_library_notices():
-        if kind == "table":
-            data = _counts.read_counts(Table(file, _counts.LIMIT, sheet=sheet, encoding=encoding), orientation)
-        elif kind.startswith("10x"):
-            data = _tenx.read_h5(file, groups, genome) if groups else _tenx.read_mtx(file, encoding)
-            data = _tenx.keep_feature_type(drop_controls(data, source), file, feature_type)
-        elif kind == "Loom":
-            data = _loom.read_loom(file)
-        elif kind in ("Zarr", "SpatialData"):
-            store = file if kind == "Zarr" else choose_table(_spatialdata.store_tables(file), table, "table")
-            data = _stores.read_zarr(store, backed=backed)
-            _spatialdata.add_stored_centres(data, store)
+        if sheet is None and (data := _makers.read_own_format(file, kind, orientation, encoding)) is not None:
+            data = _finish(data, source, feature_type)
+        elif kind in ("AnnData", "MuData", "Zarr", "SpatialData"):
+            store = choose_table(_spatialdata.store_tables(file), table, "table") if kind == "SpatialData" else file
+            data = _read_store(store, kind, backed=backed and (feature_type is None or store.is_dir()))
+            data = _finish(data, source, feature_type)
         else:
-            data = _stores.read_hdf5(file, multimodal=kind == "MuData", backed=backed)
-            if backed and any(find_controls(adata.var).any() for adata in _modalities(data)):
-                logger.info(f"Reading {source} into memory, because controls cannot be dropped on disk.")
-                data.file.close()
-                data = _stores.read_hdf5(file, multimodal=kind == "MuData", backed=False)
-        data = _tidy(data, source)
-        if 0 in data.shape:
-            raise ValueError(
-                f"{source} holds {data.n_obs} cells and {data.n_vars} genes. Check that it is the right file."
-            )
-        if kind == "table" or kind.startswith("10x"):
-            _add_cell_table(data, file, given, encoding)
+            if kind == "table":
+                data = _counts.read_counts(Table(file, _counts.LIMIT, sheet=sheet, encoding=encoding), orientation)
+            elif kind == "Loom":
+                data = _loom.read_loom(file)
+            else:
+                data = _tenx.read_h5(file, groups, genome) if groups else _tenx.read_mtx(file, encoding)
+                data = _tenx.keep_feature_type(drop_controls(data, source), source, feature_type)
+                _tenx.unscale_proteins(data, file)
+            data = _finish(data, source, feature_type if kind == "Loom" else None)
+            _makers.add_cells(data, file, given, encoding)
     logger.info(f"Read {data.n_obs:,} cells and {data.n_vars:,} features from {source}.")
+    return data
+
+
+def _read_store(path: Path, kind: str, *, backed: bool) -> Data:
+    with in_native_order(path) as readable:
+        backed = backed and readable == path
+        if path.is_dir():
+            data = _stores.read_zarr(readable, backed=backed)
+            _spatialdata.add_stored_shapes(data, path)
+            return data
+        data = _stores.read_hdf5(readable, multimodal=kind == "MuData", backed=backed)
+    if backed and any(find_controls(adata.var).any() for adata in modalities(data)):
+        logger.info(f"Reading {path.name!r} into memory, because controls cannot be dropped on disk.")
+        data.file.close()
+        return _read_store(path, kind, backed=False)
+    return data
+
+
+def _finish(data: Data, source: str, feature_type: str | None) -> Data:
+    if feature_type is not None:
+        _check_options({"feature_type": feature_type}, type(data).__name__, source)
+        data = _tenx.keep_feature_type(data, source, feature_type)
+    data = tidy(data, source)
+    if 0 in data.shape:
+        raise ValueError(f"{source} holds {data.n_obs} cells and {data.n_vars} genes. Check that it is the right file.")
     return data
 
 
@@ -127,22 +140,11 @@ def _check_options(options: dict[str, Any], kind: str, source: str) -> None:
             raise ValueError(f"{option(name)} does not apply to {source}, whose format is {kind}. Leave it out.")
 
 
-def _add_cell_table(adata: AnnData, matrix: Path, given: Path, encoding: str | None) -> None:
-    copies = _folders.find_cell_tables(matrix, given)
-    if copies:
-        from markermap.io._cell_table import add_cell_table
-
-        add_cell_table(adata, copies, encoding)
-    elif copies is not None and "spatial" not in adata.obsm:
-        logger.info(
-            f"The cells have no positions, because the instrument's table of cells is not beside {matrix.name!r}."
-        )
-
-
 def identify(path: Path) -> tuple[str, list[str]]:
     """Return the format, and for a 10x .h5 file the groups that hold its matrices."""
     if path.is_dir():
         return "SpatialData" if _spatialdata.store_tables(path) else "Zarr", []
+    refuse_archive(path)  # First, because h5py takes a tar archive for the HDF5 file that it starts with.
     with parsing(path, "expression data"), open_bytes(path) as stream:
         start = stream.read(16)
     if h5py.is_hdf5(path):
@@ -161,32 +163,9 @@ def identify(path: Path) -> tuple[str, list[str]]:
     return "10x .mtx" if start.startswith(b"%%MatrixMarket") else "table", []
 
 
-def _modalities(data: Data) -> list[AnnData]:
-    return [data] if isinstance(data, AnnData) else list(data.mod.values())
-
-
-def _tidy(data: Data, source: str) -> Data:
-    renamed = [_stores.recover_names(adata, source) for adata in _modalities(data)]
-    if any(renamed) and isinstance(data, MuData):
-        data.update()
-    if isinstance(data, AnnData):
-        data = drop_controls(data, source)
-        number_repeats(data, source)
-        flag_paralogue_probes(data, source)
-    else:
-        for name, adata in list(data.mod.items()):
-            data.mod[name] = kept = drop_controls(adata, source)
-            if number_repeats(kept, source) or kept is not adata:
-                data.update()
-    for names in (adata.obs_names for adata in _modalities(data)):
-        if not names.is_unique:
-            logger.info(f"Cell names repeat in {source}: {listing(names[names.duplicated()].unique(), 3)}.")
-    return data
-
-
 @contextmanager
 def _without_library_notices() -> Iterator[None]:
-    """Silence notices about old layouts and changing defaults, which do no harm, and repeats, which `_tidy` logs."""
+    """Silence notices about old layouts and changing defaults, which do no harm, and repeats, which `tidy` logs."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", OldFormatWarning)
         warnings.filterwarnings("ignore", r"Moving element from \.uns|From 0\.4 \.update", FutureWarning)

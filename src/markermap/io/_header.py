@@ -1,6 +1,5 @@
 """Look at an expression file without reading its matrix."""
 
-import re
 from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,13 +11,13 @@ from anndata import AnnData
 from anndata.io import read_elem
 
 from markermap._messages import only_warnings_from
-from markermap.data import find_controls, name_numbered_genes
-from markermap.io import _counts, _folders, _spatialdata, _stores, _tenx
+from markermap.data import find_controls, is_gene, name_numbered_genes
+from markermap.io import _counts, _makers, _spatialdata, _tenx
+from markermap.io._columns import is_parquet
 from markermap.io._expression import identify, read_expression
+from markermap.io._orientation import SECTION_TABLE
 from markermap.io._source import PathLike, locate
 from markermap.io._table import Table
-
-_SECTION_TABLE = re.compile("cell_by_gene|exprmat", re.IGNORECASE)
 
 
 class Header(NamedTuple):
@@ -44,28 +43,28 @@ def read_header(path: PathLike) -> Header | None:
 
 def holds_expression(path: Path) -> bool:
     """Tell an instrument's folder or a matrix from a list of genes."""
-    return path.is_dir() or bool(_SECTION_TABLE.search(path.name)) or identify(path)[0] != "table"
+    return path.is_dir() or bool(SECTION_TABLE.search(path.name)) or identify(path)[0] != "table"
 
 
 def read_measured_genes(path: Path, encoding: str | None = None) -> pd.DataFrame:
     """Return the `var` table of expression data, from as little of it as the format allows."""
     if header := read_header(path):
-        return header.var
-    file = _folders.find_matrix(path) if path.is_dir() and not _stores.is_zarr(path) else path
+        return header.var[is_gene(header.var)]
+    file = _makers.find_matrix(path)
     kind, groups = identify(file)
     with only_warnings_from("markermap"):
-        if kind == "table":
+        if kind == "table" and not is_parquet(file):
             table = Table(file, _counts.LIMIT, sheet=None, encoding=encoding)
             table.stop_after_head()
             var = _counts.read_counts(table, "cells-by-genes").var
-        elif kind == "10x .mtx" or groups == ["matrix"]:
+        elif (kind == "10x .mtx" and _tenx.find_list(file, "features", "genes")) or groups == ["matrix"]:
             var = _tenx.read_genes_only(file, encoding)
         else:
             data = read_expression(file, encoding=encoding)
             if not isinstance(data, AnnData):
                 raise ValueError(f"{file.name!r} has several modalities. Give a list of the genes of one.")
             var = data.var
-    return var[~find_controls(var)]
+    return var[~find_controls(var) & is_gene(var)]
 
 
 def _as_header(root: Any) -> Header | None:

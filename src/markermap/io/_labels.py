@@ -6,10 +6,11 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 
 import pandas as pd
+from anndata import AnnData
 
 from markermap._messages import listing, logger, option, warn
 from markermap._text import CELL_WORDS, INDEX_WORDS, clean, keyword
-from markermap.data import Data
+from markermap.data import Data, cell_ids
 from markermap.io._annotations import as_annotations
 from markermap.io._cosmx import spell_out_ids
 from markermap.io._source import Limit, PathLike
@@ -39,7 +40,8 @@ def read_labels(
     path
         The file, which may be gzipped.
     cells
-        The data whose cells to label, or their names. It is not changed.
+        The data whose cells to label, or their names. It is not changed. The table may also name the cells by the
+        instrument's ids, such as those in ``obs["cell_id"]``.
     columns
         The columns to read, by name in any letter case or by number counting from 1. By default, all.
     cell_column
@@ -67,9 +69,10 @@ def read_labels(
     if max(len(row.fields) for row in table.head) < 2:
         raise ValueError(f"{table.name} has one column. Labels are joined by name, so add a column of cell names.")
 
-    spell_out_ids(table, index)
-    key, candidates = _find_cells(table, index)
-    keys = [key(name) for name in index]
+    known_as = _instrument_ids(table, cells) if isinstance(cells, AnnData) and cell_column is None else index
+    spell_out_ids(table, known_as)
+    key, candidates = _find_cells(table, known_as)
+    keys = [key(name) for name in known_as]
     header = _find_header(table.head, candidates[0], set(keys), key, wanted)
     start = header.line if header else 0
     body = [row for row in table.head if row.line > start]
@@ -110,6 +113,16 @@ def read_labels(
     elif empty:
         logger.info(f"No cell has a value under {listing(empty)} in {table.name}.")
     return labels
+
+
+def _instrument_ids(table: Table, adata: AnnData) -> pd.Index:
+    """Return the instrument's ids if the table goes by those, as it does where the cells are only numbered."""
+    names, ids = adata.obs_names.astype(str), cell_ids(adata)
+    fields = [field for row in table.head for field in row.fields]
+    has_names = not all(map(str.isdecimal, names)) and names.isin(fields).any()
+    # Small numbers turn up in any table.
+    has_ids = ids.is_unique and any(len(id_) > 6 or not id_.isdecimal() for id_ in ids[ids.isin(fields)])
+    return ids if has_ids and not has_names else names
 
 
 def _loose(name: str) -> str:

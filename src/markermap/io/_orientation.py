@@ -9,6 +9,8 @@ from markermap._text import CELL_WORDS, GENE_ID_WORDS, SYMBOL_WORDS, keyword, sh
 from markermap.data import CONTROL_NAME
 
 Orientation: TypeAlias = Literal["cells-by-genes", "genes-by-cells"]
+# What MERSCOPE, CosMx and Proseg call a table whose rows are cells.
+SECTION_TABLE = re.compile("cell_by_gene|exprmat|(expected|maxpost)-counts", re.IGNORECASE)
 
 _GENE_ID = re.compile(r"(ENS[A-Z]*G\d{6}|FBgn\d|WBGene\d|AT[1-5MC]G\d{5}|gene[-_. ]?\d+$)", re.IGNORECASE)
 _CELL_ID = re.compile(r".*[ACGT]{12}|[a-p]{8}-\d+$|X?\d{15,}$|(?i:cell)[-_. ]?\d+$")
@@ -21,14 +23,16 @@ _SYMBOL = re.compile(
 )
 
 
-def find_orientation(source: str, corner: str, rows: Sequence[str], columns: Sequence[str]) -> Orientation:
+def find_orientation(
+    source: str, corner: str, rows: Sequence[str], columns: Sequence[str], usually_cells: bool = False
+) -> Orientation:
     """Return the orientation that all the evidence agrees on. The table's shape is no evidence."""
     rows_are = kinds_of_names(rows) | {"genes" if kind == "cells" else "cells" for kind in kinds_of_names(columns)}
     if keyword(corner) in CELL_WORDS:
         rows_are.add("cells")
     if keyword(corner) in (*SYMBOL_WORDS, *GENE_ID_WORDS):
         rows_are.add("genes")
-    if not rows_are and re.search("cell_by_gene|exprmat", source, re.IGNORECASE):
+    if not rows_are and (usually_cells or SECTION_TABLE.search(source)):
         rows_are.add("cells")
     if len(rows_are) != 1:
         raise ValueError(

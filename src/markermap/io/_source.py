@@ -4,6 +4,7 @@ import codecs
 import gzip
 import io
 import os
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,9 +30,10 @@ _NOT_TEXT = {
     (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page or XML. Download or save the table as CSV",
     (b"X\n\0\0", b"RDX2\n", b"RDX3\n"): "an R object. Export it from R, with write.csv or as .h5ad",
     (b"\x89HDF", b"MuData ("): "an HDF5 file, where a list or table is needed. Pass a text or .xlsx file",
-    (b"PAR1\x15",): "a Parquet file, which is read only as the table of cells beside a matrix. Save it as CSV",
-    (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed with something other than gzip. Unpack it first",
+    (b"PAR1\x15",): "a Parquet file, which is read only as an instrument or Proseg writes it. Save it as CSV",
 }
+_PACKED = re.compile(rb"BZh[1-9]1AY|\xfd7zXZ|\x28\xb5\x2f\xfd")
+_ARCHIVE = re.compile(rb"7z\xbc\xaf|Rar!\x1a|.{257}ustar(\x0000| {2}\x00)", re.DOTALL)
 
 
 class Limit(NamedTuple):
@@ -72,6 +74,21 @@ def is_zip(path: Path) -> bool:
     return _start(path).startswith(b"PK\x03\x04")
 
 
+def refuse_archive(path: Path) -> None:
+    """Refuse a file that has to be unpacked. Only gzip and a workbook's zip are read as they are."""
+    with parsing(path, "a gzip file"), open_bytes(path) as stream:
+        start = stream.read(512)
+    if is_zip(path):
+        with parsing(path, "a workbook or a zip archive"), zipfile.ZipFile(path) as archive:
+            if "xl/workbook.xml" in archive.namelist():
+                return
+        raise ValueError(f"{path.name!r} is a zip archive but not an .xlsx file. Unpack it, or save it as .xlsx.")
+    if _ARCHIVE.match(start):
+        raise ValueError(f"{path.name!r} is an archive. Unpack it, and pass the folder or the file that it holds.")
+    if _PACKED.match(start):
+        raise ValueError(f"{path.name!r} is compressed with something other than gzip. Unpack it first.")
+
+
 def open_bytes(path: Path) -> IO[bytes]:
     """Open a file, unpacking it if its contents are gzip, whatever its name says."""
     return cast("IO[bytes]", gzip.open(path)) if _start(path).startswith(b"\x1f\x8b") else path.open("rb")
@@ -79,6 +96,7 @@ def open_bytes(path: Path) -> IO[bytes]:
 
 def open_text(path: Path, encoding: str | None) -> io.TextIOWrapper:
     """Open a text file. Bytes that do not decode become surrogates, which matter only in values that get used."""
+    refuse_archive(path)
     with parsing(path, "text"), open_bytes(path) as stream:
         start = stream.read(4096)
     for signatures, advice in _NOT_TEXT.items():
@@ -102,6 +120,7 @@ def open_text(path: Path, encoding: str | None) -> io.TextIOWrapper:
 
 def check_size(path: Path, limit: Limit) -> None:
     """Refuse a file past `limit` without parsing it."""
+    refuse_archive(path)
     most = limit.megabytes * 10**6
     size, feeds, returns = path.stat().st_size, 0, 0
     if size <= most and is_zip(path):

@@ -9,8 +9,8 @@ import mudata as md
 import zarr
 from anndata.experimental import read_elem_lazy
 
-from markermap._messages import logger, option
-from markermap.data import Data, name_numbered_genes
+from markermap._messages import option
+from markermap.data import Data
 from markermap.io._source import parsing
 
 
@@ -42,28 +42,6 @@ def read_zarr(path: Path, *, backed: bool) -> Data:
         if not backed:
             return md.read_zarr(path) if "mod" in root else ad.read_zarr(path)
         return _open_mudata(root) if "mod" in root else ad.AnnData(**_open_elements(root))
-
-
-def recover_names(adata: ad.AnnData, source: str) -> bool:
-    """Name genes that are only numbered from the column that has their names, and say whether those of `X` were.
-
-    SeuratDisk leaves the names of `.raw` in a column `_index`, under which anndata refuses to write.
-    """
-    var = adata.var.copy()
-    columns = {"": name_numbered_genes(var)}
-    if columns[""]:
-        adata.var = var
-    if adata.raw is not None:
-        columns[".raw in "] = name_numbered_genes(adata.raw.var)
-    for part, column in columns.items():
-        if column:
-            logger.info(f"The genes of {part}{source} are only numbered, so their names are taken from {column!r}.")
-    for table in (adata.obs, adata.var, *([] if adata.raw is None else [adata.raw.var])):
-        if "_index" in table:
-            names = table.pop("_index")
-            if names.tolist() != table.index.tolist():
-                table["original_names"] = names
-    return columns[""] is not None
 
 
 def _open_mudata(root: Any) -> md.MuData:

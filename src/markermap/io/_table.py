@@ -4,7 +4,6 @@ import csv
 import datetime
 import re
 import warnings
-import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -191,9 +190,6 @@ class Table:
     def _sheet_rows(self) -> Iterator[Row]:
         import openpyxl
 
-        with zipfile.ZipFile(self.path) as archive:
-            if "xl/workbook.xml" not in archive.namelist():
-                raise ValueError(f"{self.name} is a zip archive but not an .xlsx file. Unpack it, or save it as .xlsx.")
         # A stream, because openpyxl judges a path by its suffix.
         with self.path.open("rb") as stream:
             with parsing(self.path, "a workbook"), warnings.catch_warnings():
