@@ -50,7 +50,7 @@ from markermap.data._positions import find_positions, position_columns, position
 from markermap.data._sample import GroupTotals, cells_that_fit, membership, read_sample
 from markermap.data._scale import SCALES, Scale, ValueKind, ValueSummary, summarize_values
 from markermap.data._shapes import Shapes
-from markermap.data._slots import estimated_genes, read_panel, write_panel
+from markermap.data._slots import estimated_genes, read_panel, replace_annotation, write_panel
 from markermap.data._spellings import describe_absent, other_spellings
 from markermap.data._splits import Split, sample_by_class, stratified_split
 from markermap.data._tree import Tree, read_tree
@@ -123,6 +123,7 @@ __all__ = [
     "read_sample",
     "read_tree",
     "readable_names",
+    "replace_annotation",
     "run_column",
     "sample_by_class",
     "still_backed_by_its_file",

@@ -46,6 +46,11 @@ class Scaler:
         scaled *= self.gain
         return np.clip(scaled, -CAP, CAP, out=scaled)
 
+    def restore(self, scaled: np.ndarray, *, floor: bool) -> np.ndarray:
+        """Undo the standardising; with `floor`, no value falls below zero."""
+        values = scaled * self.sd + self.mean
+        return np.maximum(values, 0) if floor else values
+
 
 class ClassMoments(NamedTuple):
     """Each class's number of cells, and each gene's mean and variance in it."""

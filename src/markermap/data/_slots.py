@@ -1,4 +1,4 @@
-"""The `var` and `uns` slots that hold a panel, and that mark imputed genes."""
+"""The slots that hold a panel or an annotation, and that mark imputed genes."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,6 +8,9 @@ from anndata import AnnData
 
 from markermap import __version__
 from markermap.data._containers import as_frame
+
+_CELL_SLOTS = ("label", "confidence", "group", "group_confidence", "parent", "parent_confidence", "novelty", "status")
+_GENE_SLOTS = ("efficiency", "agreement", "probe")
 
 
 def write_panel(
@@ -50,6 +53,37 @@ def read_panel(adata: AnnData, key: str = "markermap") -> list[str]:
     if f"{key}_rank" not in adata.var:
         raise ValueError(f"There is no panel under {key!r}. Run `mm.tl.select_markers` or `model.train()` first.")
     return as_frame(adata.var)[f"{key}_rank"].dropna().sort_values().index.tolist()
+
+
+def replace_annotation(
+    adata: AnnData,
+    key: str,
+    obs: Mapping[str, Any] | None = None,
+    var: Mapping[str, Any] | None = None,
+    record: dict[str, Any] | None = None,
+) -> None:
+    """Remove what an earlier `annotate` wrote under `key`, and write these columns and this record, if any."""
+    # Without a sign of an earlier run, a column of such a name is the user's own.
+    earlier = adata.uns.get(f"{key}_section", {} if f"{key}_novelty" in adata.obs else None)
+    names = [] if earlier is None else [*_CELL_SLOTS, *earlier.get("targets", [])]
+    stale = [f"{key}_{name}" for name in names], [f"{key}_{name}" for name in _GENE_SLOTS if names]
+    new_obs, new_var = (
+        as_frame(table)
+        .drop(columns=old, errors="ignore")
+        .assign(**{f"{key}_{name}": values for name, values in (columns or {}).items()})
+        for table, old, columns in zip((adata.obs, adata.var), stale, (obs, var), strict=True)
+    )
+    for name in stale[0]:  # colours go by the order of the categories
+        if name in adata.obs and _categories(adata.obs[name]) != _categories(new_obs.get(name)):
+            adata.uns.pop(f"{name}_colors", None)
+    adata.obs, adata.var = new_obs, new_var
+    adata.uns.pop(f"{key}_section", None)
+    if record is not None:
+        adata.uns[f"{key}_section"] = record
+
+
+def _categories(column: Any) -> list[str]:
+    return [] if column is None else [str(name) for name in getattr(column.dtype, "categories", [])]
 
 
 def estimated_genes(adata: AnnData, layer: str | None = None) -> np.ndarray:

@@ -5,6 +5,7 @@ from markermap.design._run import design_panel
 from markermap.design._settings import ByType, Genes, GeneWishes, Prior, Recipe, Settings, check_count
 from markermap.design._stability import measure_stability
 from markermap.design._stages import Stages, panel_network
+from markermap.design._stand_in import StandIn
 from markermap.design._substitutes import Substitutes
 from markermap.design._task import DesignTask
 from markermap.design._validation import Validation
@@ -21,6 +22,7 @@ __all__ = [
     "Registered",
     "Settings",
     "Stages",
+    "StandIn",
     "Substitutes",
     "Validation",
     "check_count",

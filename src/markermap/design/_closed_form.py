@@ -5,22 +5,16 @@ from typing import Any
 import numpy as np
 from scipy.special import softmax
 
-from markermap.data import ClassMoments, to_dense
 from markermap.design._reference import ReferenceCells
 from markermap.design._task import DesignTask
 from markermap.fit import batch_covariates, encode, gene_features
 from markermap.module import MarkerVAE
 from markermap.readout import (
-    AssayFeatures,
     BatchErrors,
-    ClassProfile,
     GeneModel,
     HeldOut,
-    PanelCovariance,
-    States,
     calibration_error,
     fit_temperature,
-    gene_folds,
 )
 
 # The logit of a class that no training cell has.
@@ -38,18 +32,16 @@ def calibrate(task: DesignTask, module: MarkerVAE, x: np.ndarray, offset: np.nda
     return temperature, {"calibration_error": calibration_error(softmax(logits / temperature, axis=1), *truth)}
 
 
-def fit_genes(
-    task: DesignTask, module: MarkerVAE, x: np.ndarray, panel: np.ndarray, covariance: PanelCovariance
-) -> dict[str, Any]:
+def fit_genes(task: DesignTask, module: MarkerVAE, x: np.ndarray, panel: np.ndarray) -> dict[str, Any]:
     """Return the fields of `Fit` that impute and say how well."""
     if not module.decodes:
-        return {"gene_model": None, "r2": None}
+        return {}
     reference = task.reference
     model, held_out = _fit_gene_model(task, module, x, panel, knows_batch=False)
     r2 = held_out.r2
     if len(reference.validation) >= 2:
         r2[panel] = 1  # measured genes are passed through
-    fields = {"gene_model": model, "r2": r2, "hidden_r2": _hidden_r2(task, module, model, panel, covariance)}
+    fields = {"gene_model": model, "r2": r2}
     if task.batches is None:
         return fields
     known, with_batch = _fit_gene_model(task, module, x, panel, knows_batch=True)
@@ -75,46 +67,6 @@ def _fit_gene_model(
         return model, held_out._replace(variance=np.full_like(held_out.variance, np.nan))
     features = features_of(cells, reference.standardized(cells, panel))
     return model.calibrate(features, cells.values, cells.weights, task.rng)
-
-
-def _hidden_r2(
-    task: DesignTask, module: MarkerVAE, model: GeneModel, panel: np.ndarray, covariance: PanelCovariance
-) -> np.ndarray:
-    """Hide each fold of the panel in the validation cells and impute it, as `annotate` will in a section."""
-    reference, cells = task.reference, task.reference.validation
-    r2 = np.full(len(panel), np.nan, np.float32)
-    covariates = batch_covariates(np.full(len(cells), -1), reference.batch_shares)
-    for hidden in gene_folds(len(panel)) if len(cells) >= 2 else ():
-        x = reference.standardized(cells, panel)
-        x[:, hidden] = covariance.expect_missing(x, hidden)
-        imputed = model.subset(panel[hidden]).location(gene_features(module, x, covariates))
-        observed = to_dense(cells.values[:, panel[hidden]])
-        r2[hidden] = HeldOut.of(observed, imputed, cells.weights / cells.weights.sum()).r2
-    return r2
-
-
-def summarize_for_sections(
-    task: DesignTask, module: MarkerVAE, x: np.ndarray, panel: np.ndarray, covariance: PanelCovariance
-) -> dict[str, Any]:
-    """Return the fields of `Fit` that stand in for the reference when a section is read."""
-    reference, train = task.reference, task.reference.train
-    labels = train.labels if len(reference.source.classes) > 1 else np.full(len(train), -1)
-    values, scaler = to_dense(train.values[:, panel]), reference.scaler[panel]
-    states, codes = States.fit(values, labels, train.weights, scaler, reference.summary.kind(reference.scale))
-    if states.shares is None or not module.decodes:
-        return {"states": states}
-    features = gene_features(module, x, batch_covariates(np.full(len(x), -1), reference.batch_shares))
-    return {"states": states, "assay_features": AssayFeatures.fit(features, values, codes, scaler, covariance)}
-
-
-def class_profile(task: DesignTask, x: np.ndarray) -> ClassProfile:
-    """Describe each class on the panel."""
-    train = task.reference.train
-    n_classes = len(task.reference.source.classes)
-    codes = train.labels if task.has_labels and n_classes > 1 else np.zeros(len(x), np.int64)
-    _, means, variances = ClassMoments.of(x, codes, max(n_classes, 1))
-    sizes = np.bincount(codes[codes >= 0], train.weights[codes >= 0], len(means))
-    return ClassProfile((sizes / sizes.sum()).astype(np.float32), means, variances)
 
 
 def logit_offset(train: ReferenceCells, n_classes: int, class_balance: float) -> np.ndarray:

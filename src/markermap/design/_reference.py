@@ -16,7 +16,10 @@ from markermap.data import (
     Split,
     ValueSummary,
     cells_that_fit,
+    content_order,
+    fingerprints,
     iter_blocks,
+    map_blocks,
     read_sample,
     sample_by_class,
     stratified_split,
@@ -53,6 +56,11 @@ class Registered:
     batch_names: list[Any]
     hierarchy: Hierarchy | None
     targets: dict[str, np.ndarray]
+
+    def by_content(self) -> np.ndarray:
+        """Return the rows in an order that follows from what they hold. This reads the matrix."""
+        prints = map_blocks(self.matrix, lambda block, _: fingerprints(block), show_progress=False)
+        return content_order(np.vstack(list(prints)), self.labels, self.batches)
 
 
 @dataclass(frozen=True)
@@ -144,8 +152,9 @@ def split_cells(
     shuffle: bool,
     datasplitter_kwargs: dict[str, Any] | None,
     rng: np.random.Generator,
+    order: np.ndarray | None = None,
 ) -> Split:
-    """Split as scvi-tools' arguments say, within each stratum."""
+    """Split as scvi-tools' arguments say, within each stratum. A shuffle starts from the rows in `order`."""
     options, n_cells = dict(datasplitter_kwargs or {}), len(strata)
     external = options.pop("external_indexing", None)
     if options:
@@ -166,7 +175,8 @@ def split_cells(
             "that sum to at most 1."
         )
     if shuffle:
-        return stratified_split(strata, train_size, validation_size, rng)
+        order = np.arange(n_cells) if order is None else order
+        return Split(*(order[part] for part in stratified_split(strata[order], train_size, validation_size, rng)))
     edges = [round(n_cells * train_size), round(n_cells * (train_size + validation_size))]
     return Split(*np.split(np.arange(n_cells), edges))
 
@@ -197,8 +207,16 @@ def read_reference(
     groups = np.where(source.labels >= 0, source.labels, n_classes)
     groups[test] = -1
     blocks, totals = read_sample(
-        source.matrix, source.genes, [rows for rows, _ in samples], groups, n_classes + 1, show_progress=show_progress
+        source.matrix,
+        source.genes,
+        [np.sort(rows) for rows, _ in samples],
+        groups,
+        n_classes + 1,
+        show_progress=show_progress,
     )
+    for part, (rows, _) in enumerate(samples):
+        if (np.diff(rows) < 0).any():
+            blocks[part] = blocks[part][rows.argsort().argsort()]
     summaries = (summarize_values(block) for _, block in iter_blocks(blocks[0], show_progress=False))
     summary = sum(summaries, ValueSummary())
     if scale == "auto":

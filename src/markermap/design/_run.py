@@ -1,56 +1,62 @@
 """One run from cells to a fitted panel: choose, refit, then calibrate and explain."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from markermap._messages import progress
-from markermap.data import ClassMoments, ensembl_ids, gene_symbols, membership
+from markermap.data import ClassMoments, membership
 from markermap.design._choice import choose_panel
-from markermap.design._closed_form import calibrate, class_profile, fit_genes, logit_offset, summarize_for_sections
+from markermap.design._closed_form import calibrate, fit_genes, logit_offset
 from markermap.design._reasons import describe_markers
 from markermap.design._stages import Stages
+from markermap.design._stand_in import StandIn
 from markermap.design._task import DesignTask
 from markermap.design._types import describe_types
 from markermap.design._validation import Validation
-from markermap.fit import Fit, Origin, Targets
+from markermap.fit import Fit, Origin, Targets, batch_covariates, gene_features, in_panel_order
 from markermap.module import MarkerVAE
 from markermap.readout import PanelCovariance
 
 
-def design_panel(task: DesignTask, stages: Stages, var: pd.DataFrame) -> tuple[MarkerVAE, Fit]:
-    """Return the panel's network and everything fitted around it."""
+def design_panel(
+    task: DesignTask, stages: Stages, var: pd.DataFrame, summarized: tuple[StandIn, Fit] | None = None
+) -> tuple[MarkerVAE, Fit]:
+    """Return the panel's network and everything fitted around it.
+
+    A given panel may have been `summarized` already. Its fit keeps that order, and so reads sections as it did.
+    """
     reference, constraints, settings = task.reference, task.constraints, task.settings
     panel, scores = choose_panel(task, stages)
     x = reference.standardized(reference.train, panel)
     types = reference.train.labels if task.structure is None or task.serves_labels else task.structure.clusters
     module = stages.refit(panel, np.sqrt(ClassMoments.of(x, types).pooled_variance), task.components)
 
-    covariance = PanelCovariance.fit(x)
+    stand_in, fit = summarized or (new := StandIn(reference, panel), new.fit(var, imputes=module.decodes))
+    ranking = pd.Index(fit.panel).get_indexer(panel)
+    if module.decodes:
+        network, values = in_panel_order(module, ranking), stand_in.values()
+        features = gene_features(
+            network, fit.scaler(values), batch_covariates(np.full(len(values), -1), fit.batch_shares)
+        )
+        genes = fit_genes(task, network, x[:, np.argsort(ranking)], fit.panel)
+        fit = replace(fit, assay_features=stand_in.assay_features(features, values), **genes)
+
     offset = logit_offset(reference.train, len(reference.source.classes), settings.class_balance)
     validation = Validation(module, reference, panel, task.components, offset)
     temperature, calibration = calibrate(task, module, validation.x, offset)
     curve = list(progress(validation.prefixes(), "Scoring prefixes", total=len(panel), show=task.show_progress))
-    return module, Fit(
-        genes=reference.source.genes,
-        gene_ids=ensembl_ids(var),
-        gene_symbols=gene_symbols(var),
-        panel=panel,
-        scale=reference.scale,
-        summary=reference.summarize(panel),
-        kind=reference.summary.kind(),
-        scaler=reference.scaler[panel],
-        covariance=covariance,
-        profile=class_profile(task, x),
-        batch_shares=reference.batch_shares,
+    drops = _drops(task, validation, stand_in.training_covariance.on(ranking))
+    return module, replace(
+        fit,
+        ranking=ranking if summarized else None,
         logit_offset=offset,
         temperature=temperature,
-        **summarize_for_sections(task, module, x, panel, covariance),
-        **fit_genes(task, module, x, panel, covariance),
-        markers=describe_markers(task, panel, scores) | {"drop_without": _drops(task, validation, covariance)},
+        markers=describe_markers(task, panel, scores) | {"drop_without": drops},
         curve=pd.DataFrame(curve[::-1]).to_dict("list"),
         performance=curve[0] | calibration,
         types=describe_types(task, panel, validation),
-        parent_of=None if reference.source.hierarchy is None else reference.source.hierarchy.parent_of,
         targets=_describe_targets(task),
         origin=Origin(
             reference.train.rows,

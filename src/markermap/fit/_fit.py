@@ -1,7 +1,7 @@
 """What training leaves beside the network's weights, and its form on disk."""
 
-from dataclasses import dataclass, fields, is_dataclass
-from functools import cached_property
+from dataclasses import dataclass, field, fields, is_dataclass, replace
+from functools import cached_property, partial
 from typing import Any, TypeVar, get_args, get_type_hints
 
 import numpy as np
@@ -11,18 +11,19 @@ from markermap.readout import AssayFeatures, BatchErrors, ClassProfile, GeneMode
 from markermap.screen import Components, Constraints
 
 T = TypeVar("T")
+_no_rows = partial(np.empty, 0)
 
 
 @dataclass(frozen=True)
 class Origin:
     """The sampled rows of the reference with their weights, and the rules that the panel met: what substitutes need."""
 
-    train: np.ndarray
-    train_weights: np.ndarray
-    validation: np.ndarray
-    validation_weights: np.ndarray
-    constraints: Constraints
-    components: Components | None
+    train: np.ndarray = field(default_factory=_no_rows)
+    train_weights: np.ndarray = field(default_factory=_no_rows)
+    validation: np.ndarray = field(default_factory=_no_rows)
+    validation_weights: np.ndarray = field(default_factory=_no_rows)
+    constraints: Constraints = None  # type: ignore[assignment]  # set wherever there are rows
+    components: Components | None = None
     seed: int | None = None
 
 
@@ -40,11 +41,15 @@ class Targets:
 class Fit:
     """Everything needed to serve a panel without the reference.
 
-    `panel` holds positions in `genes`, in rank order, and `summary` and `scaler` describe those genes.
-    Class probabilities are
-    the softmax of `(logits + logit_offset) / temperature`. `markers`, `curve` and `performance` are tables by column.
-    `gene_model` and `r2` are for cells of no known batch, and `batch_gene_model` for the others; format 1 has one
-    model for both. `hidden_r2` is each panel gene's R² when its fold of `gene_folds` is hidden.
+    `panel` holds positions in `genes`, and `summary`, `scaler`, `covariance` and the states describe those genes. They
+    are in rank order unless there is a `ranking`, which lists their places best first. `markers` and `curve` are tables
+    by column, and like the network always in rank order. `kind` is what the reference's values looked like.
+
+    The fields from `temperature` to `origin`, and the gene models, come with the network; a fit `from_profiles` never
+    has one. Class probabilities are the softmax of `(logits + logit_offset) / temperature`. `gene_model` and `r2` are
+    for cells of no known batch, and `batch_gene_model` for the others; format 1 has one model for both. `hidden_r2` is
+    each panel gene's R² when its fold of `gene_folds` is hidden.
+
     Field names, here and in the classes held here, are part of the saved format.
     """
 
@@ -59,13 +64,13 @@ class Fit:
     profile: ClassProfile
     batch_shares: np.ndarray
     logit_offset: np.ndarray
-    temperature: float
-    gene_model: GeneModel | None
-    r2: np.ndarray | None
-    markers: dict[str, list[Any]]
-    curve: dict[str, list[float]]
-    performance: dict[str, float]
-    origin: Origin
+    temperature: float = 1.0
+    gene_model: GeneModel | None = None
+    r2: np.ndarray | None = None
+    markers: dict[str, list[Any]] = field(default_factory=dict)
+    curve: dict[str, list[float]] = field(default_factory=dict)
+    performance: dict[str, float] = field(default_factory=dict)
+    origin: Origin = field(default_factory=Origin)
     types: dict[str, list[Any]] | None = None
     states: States | None = None
     assay_features: AssayFeatures | None = None
@@ -75,10 +80,25 @@ class Fit:
     parent_of: np.ndarray | None = None
     targets: Targets | None = None
     kind: ValueKind | None = None
+    ranking: np.ndarray | None = None
+    from_profiles: bool = False
+
+    @property
+    def imputes(self) -> bool:
+        """Whether there is a gene model, or will be one once the network is trained."""
+        return self.gene_model is not None or self.hidden_r2 is not None
+
+    @cached_property
+    def by_rank(self) -> "Fit":
+        """The fit in rank order, to describe the panel with. The gene models keep theirs, so it cannot impute."""
+        if (order := self.ranking) is None:
+            return self
+        scaler, covariance, states = self.scaler[order], self.covariance.on(order), self.panel_states.on(order)
+        return replace(self, panel=self.panel[order], scaler=scaler, covariance=covariance, states=states, ranking=None)
 
     @property
     def panel_genes(self) -> list[str]:
-        """The panel's names, in rank order."""
+        """The panel's names."""
         return [self.genes[gene] for gene in self.panel]
 
     @cached_property
@@ -90,7 +110,7 @@ class Fit:
 def to_plain(value: Any) -> Any:
     """Turn nested dataclasses into dicts, so that a saved model names none of our classes."""
     if is_dataclass(value):
-        return {field.name: to_plain(getattr(value, field.name)) for field in fields(value)}
+        return {each.name: to_plain(getattr(value, each.name)) for each in fields(value)}
     return value
 
 

@@ -1,5 +1,7 @@
 """Run the trained network on arrays."""
 
+from copy import deepcopy
+
 import numpy as np
 import torch
 from scipy.special import softmax
@@ -11,6 +13,15 @@ from markermap.module import MarkerVAE
 def on_device(module: MarkerVAE, array: np.ndarray) -> torch.Tensor:
     """Return `array` where the network is."""
     return torch.as_tensor(array, dtype=torch.float32, device=module.projection.weight.device)
+
+
+def in_panel_order(module: MarkerVAE, ranking: np.ndarray | None) -> MarkerVAE:
+    """Return the network, or if the fit has a `ranking`, a copy that reads genes in the order of the fit's panel."""
+    if ranking is None:
+        return module
+    module = deepcopy(module)
+    module.projection.weight.data = module.projection.weight.data[:, np.argsort(ranking)]
+    return module
 
 
 @torch.inference_mode()

@@ -2,11 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from scvi import REGISTRY_KEYS
 
 from markermap import __version__
 from markermap._messages import option
-from markermap.data import Data, as_frame, readable_names
+from markermap.data import Data, readable_names, replace_annotation
 from markermap.model._fields import PARENT_KEY
 from markermap.model._querying import QueryingMixin
 from markermap.section import Rescale, StatedScale, annotate_cells, announce, check_section
@@ -76,29 +75,25 @@ class AnnotationMixin(QueryingMixin):
         >>> model.annotate(section)
         >>> mm.pl.spatial(section)
         """
-        fit, cells, key = self._trained(), self._cells(section), self._settings.key_added
+        fit, cells, key = self._fit_for_sections(), self._cells(section), self._settings.key_added
         check_section(cells, min_counts)
-        classes = self._categories(REGISTRY_KEYS.LABELS_KEY) if self.module.classifier is not None else []
+        classes = self._classes()
         if fit.states is None and not classes:
             raise ValueError(
                 "This model is from markermap 0.1 and has no labels, so it holds nothing to compare cells with. "
                 f"Train it again, with its panel as {option('include')}."
             )
-        reader = self._reader(section, self._query(cells, layer, scale), rescale, section_key, min_counts, quiet=True)
+        query = self._query(cells, layer, scale)
+        if not fit.from_profiles and len(query.beside_panel):
+            self._finish_training()  # the check of their imputation needs the model of all genes
+        reader = self._reader(section, query, rescale, section_key, min_counts, quiet=True)
         found = annotate_cells(reader, classes, self._categories(PARENT_KEY) if fit.parent_of is not None else [])
         # Before anything is written, in case warnings are errors.
         announce(found.findings)
 
-        # Without a sign of an earlier run, a column of such a name is the user's own.
-        earlier = cells.uns.get(f"{key}_section", {} if f"{key}_novelty" in cells.obs else None)
-        ours = [*CELL_SLOTS, "group", "group_confidence"]
-        stale = [f"{key}_{name}" for name in ([] if earlier is None else [*ours, *earlier.get("targets", [])])]
-        obs = as_frame(cells.obs).drop(columns=stale, errors="ignore")
-        obs = obs.assign(**{f"{key}_{name}": values for name, values in found.columns.items()})
         gene_in = np.full(cells.n_vars, None, object)
         gene_in[reader.query.columns[reader.query.present]] = reader.query.genes[reader.query.present]
         probes = found.probe_summary().reindex(gene_in)
-        var = as_frame(cells.var).assign(**{f"{key}_{name}": column.array for name, column in probes.items()})
         settings = {
             "version": __version__,
             "rescale": reader.rescale,
@@ -114,11 +109,4 @@ class AnnotationMixin(QueryingMixin):
         symbols = pd.Series(readable_names(self._var().loc[named]), named, name="symbol")
         if (symbols != named).any():
             record["symbols"] = symbols.rename_axis("gene").to_frame()
-        for name in stale:  # colours go by the order of the categories
-            if name in cells.obs and _levels(cells.obs[name]) != _levels(obs.get(name)):
-                cells.uns.pop(f"{name}_colors", None)
-        cells.obs, cells.var, cells.uns[f"{key}_section"] = obs, var, record
-
-
-def _levels(column: pd.Series | None) -> list[str]:
-    return [] if column is None else [str(name) for name in getattr(column.dtype, "categories", [])]
+        replace_annotation(cells, key, found.columns, {name: probes[name].array for name in probes}, record)

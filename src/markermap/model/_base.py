@@ -1,5 +1,6 @@
 """What every part of the model shares: its settings, its fit, and access to the registered data."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,20 +12,71 @@ from markermap.data import Tree, get_matrix, get_modality, obs_column
 from markermap.design import Hierarchy, Reference, Registered, Settings, read_reference
 from markermap.fit import Fit
 from markermap.model._fields import PARENT_KEY, TARGETS_KEY, codes_among, read_targets
-from markermap.module import MarkerVAE
+
+
+class _FromTraining:
+    """An attribute that training fills, and that so starts any training that was put off."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, model: "PanelModel | None", owner: type) -> Any:
+        if model is None:
+            return self
+        model._finish_training()
+        if self._name not in vars(model):
+            raise AttributeError(self._name)
+        return vars(model)[self._name]
+
+    def __set__(self, model: "PanelModel", value: Any) -> None:
+        vars(model)[self._name] = value
 
 
 class PanelModel(BaseModelClass):
-    """Methods, not properties: scvi-tools evaluates every property when it saves."""
+    """Methods, not properties, for what can fail: scvi-tools evaluates every property when it saves.
 
-    module: MarkerVAE
+    Tissue is read without the network, so `tl.annotate` leaves its training `_pending` until something needs it.
+    """
+
+    module, history_, trainer, _adata = (_FromTraining() for _ in range(4))
     _settings: Settings
     _fit: Fit | None = None
+    _pending: Callable[[], None] | None = None
 
-    def _trained(self) -> Fit:
+    @property
+    def from_profiles(self) -> bool:
+        """Whether the model was made from mean profiles. Such a model only labels sections."""
+        return self._fit is not None and self._fit.from_profiles
+
+    def _finish_training(self) -> None:
+        if (finish := self._pending) is not None:
+            self._pending = None
+            try:
+                finish()
+            except BaseException:  # such as Ctrl-C; the next call tries again
+                self._pending = finish
+                raise
+
+    def _fit_for_sections(self) -> Fit:
+        """Return the fit as far as there is one, in the order in which cells are read."""
         if self._fit is None:
             raise RuntimeError("The model is not trained yet. Call `train()` first.")
         return self._fit
+
+    def _trained(self, *, or_profiles: bool = False) -> Fit:
+        """Return the whole fit, in rank order."""
+        self._finish_training()
+        if self.from_profiles and not or_profiles:
+            raise ValueError(
+                "This model was made from mean profiles, so it can only label sections. Imputing genes, embedding "
+                "cells and scoring a panel need to know how single cells vary: annotate from a reference of cells."
+            )
+        return self._fit_for_sections().by_rank
+
+    def _classes(self) -> list[Any]:
+        """Return the labels that the model can give; none unless there are two to tell apart."""
+        classes = self._categories(REGISTRY_KEYS.LABELS_KEY)
+        return classes if len(classes) > 1 else []
 
     def _state(self, registry_key: str) -> dict[str, Any]:
         """Return what was registered under a key; nothing for an optional field that was not set up."""
@@ -44,6 +96,8 @@ class PanelModel(BaseModelClass):
 
     def _reference(self, purpose: str) -> AnnData:
         if self.adata is None:
+            if self.from_profiles:
+                raise ValueError(f"{purpose} needs a reference of cells, but this model was made from mean profiles.")
             raise ValueError(f"{purpose} needs the reference. Load the model with `adata=reference`.")
         return get_modality(self.adata, self._modality())
 

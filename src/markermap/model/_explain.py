@@ -49,7 +49,7 @@ class ExplanationMixin(PanelModel):
         `ensembl_id`, `symbol`
             The first if the reference has Ensembl ids; the second if it is named by them and has symbols.
         """
-        fit = self._trained()
+        fit = self._trained(or_profiles=True)
         table = pd.DataFrame(
             {"rank": range(1, len(fit.panel) + 1), **fit.markers}, pd.Index(fit.panel_genes, name="gene")
         )

@@ -5,7 +5,9 @@ their kin), `_explain.py` (`get_markers` and the like) and `_saving.py` (`save`,
 """
 
 from collections.abc import Iterable
+from copy import deepcopy
 from dataclasses import asdict
+from functools import partial
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -15,8 +17,8 @@ from anndata import AnnData
 from mudata import MuData
 from scvi import REGISTRY_KEYS
 
-from markermap._messages import logger
-from markermap.data import Data, Scale, as_frame, write_panel
+from markermap._messages import logger, warn
+from markermap.data import Data, Scale, as_frame, estimated_genes, write_panel
 from markermap.design import (
     ByType,
     DesignTask,
@@ -25,6 +27,7 @@ from markermap.design import (
     Recipe,
     Settings,
     Stages,
+    StandIn,
     check_count,
     design_panel,
     panel_network,
@@ -108,6 +111,8 @@ class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
     _selector_cls: ClassVar[type[Selector]] = RunningSelector
     _default_recipe: ClassVar[Recipe] = "full"
     _method: ClassVar[str] = "markermap"
+    # While this is set, `train` summarises the reference on the included genes, and puts off the rest.
+    _for_sections = False
 
     def __init__(
         self,
@@ -308,30 +313,44 @@ class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
         for name, value in (("max_epochs", max_epochs), ("batch_size", batch_size), ("max_cells", max_cells)):
             if value is not None:
                 check_count(name, value)
+        self._pending, for_sections = None, self._for_sections
         settings, source, adata = self._settings, self._source("Training"), self._reference("Training")
-        wishes = self._wishes or settings.resolve(as_frame(adata.var))
+        wishes, var = self._wishes or settings.resolve(as_frame(adata.var)), as_frame(adata.var)
+        if (estimated := estimated_genes(adata, self.get_setup_arg("layer"))).any():
+            warn(f"{estimated.sum():,} of the reference's genes were imputed, so the model learns from estimates.")
         runner = Runner(accelerator, devices, plan_kwargs or {}, trainer_kwargs)
-        seed = run_seed(runner.n_processes)
+        # Neither a seed nor the order of the reference's cells is evidence about a section.
+        seed, order = (0, source.by_content()) if for_sections else (run_seed(runner.n_processes), None)
         rng = np.random.default_rng(seed)
 
         strata = source.labels if settings.alpha < 1 else np.zeros_like(source.labels)
-        split = split_cells(strata, train_size, validation_size, shuffle_set_split, datasplitter_kwargs, rng)
+        split = split_cells(strata, train_size, validation_size, shuffle_set_split, datasplitter_kwargs, rng, order)
         if trainer_kwargs.get("early_stopping") and len(split.validation) == 0:
             raise ValueError("`early_stopping` needs validation cells. Lower `train_size`.")
         samples = sample_cells(source, split, strata, max_cells, rng)
         reference = read_reference(source, samples, split.test, settings.scale, runner.show_progress)
-        stages = Stages(reference, settings, self._selector_cls, runner, max_epochs, batch_size, int(seed))
-        task = DesignTask(reference, settings, wishes, int(seed), rng, runner.show_progress)
-        with torch.random.fork_rng(devices=[]):
-            module, fit = design_panel(task, stages, as_frame(adata.var))
 
-        record = self._record(fit, int(seed)) | {"load": task.loads(fit.panel)}
-        write_panel(adata, fit.panel, np.array(fit.markers["score"]), record, key=settings.key_added, r2=fit.r2)
-        self.module, self._fit, self.history_, self.is_trained_ = module.to(runner.device), fit, stages.history, True
-        self.train_indices, self.validation_indices, self.test_indices = split
-        self.trainer = runner.trainer
-        if runner.show_progress and runner.trainer.is_global_zero:
-            logger.info("\n".join(summary_lines(fit, source.classes)))
+        def finish(summarized: tuple[StandIn, Fit] | None = None) -> None:
+            stages = Stages(reference, settings, self._selector_cls, runner, max_epochs, batch_size, seed)
+            task = DesignTask(reference, settings, wishes, seed, deepcopy(rng), runner.show_progress)
+            with torch.random.fork_rng(devices=[]):
+                module, fit = design_panel(task, stages, var, summarized)
+            panel, scores = fit.by_rank.panel, np.array(fit.markers["score"])
+            record = self._record(fit, seed) | {"load": task.loads(panel)}
+            write_panel(adata, panel, scores, record, key=settings.key_added, r2=fit.r2)
+            self.module, self._fit, self.history_ = module.to(runner.device), fit, stages.history
+            self.trainer = runner.trainer
+            if runner.trainer.is_global_zero and not for_sections:
+                logger.info("\n".join(summary_lines(fit, source.classes)))
+
+        if for_sections:
+            stand_in = StandIn(reference, np.sort(wishes.forced))
+            self._fit = stand_in.fit(var, imputes=True)
+            self._pending = partial(finish, (stand_in, self._fit))
+        else:
+            finish()
+        self.train_indices, self.validation_indices, self.test_indices = map(np.sort, split)
+        self.is_trained_ = True
 
     def _record(self, fit: Fit, seed: int) -> dict[str, Any]:
         settings, forced = self._settings, fit.origin.constraints.forced

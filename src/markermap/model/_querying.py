@@ -15,11 +15,23 @@ from scvi import REGISTRY_KEYS
 
 from markermap._messages import for_caller, listing, logger, option, warn
 from markermap.data import Data, as_frame, find_genes, gene_list, get_modality, match_genes, obs_column
-from markermap.fit import encode
+from markermap.fit import encode, in_panel_order
 from markermap.model._base import PanelModel
 from markermap.model._fields import codes_among
 from markermap.readout import GeneModel
-from markermap.section import Estimates, Query, QueryReader, Rescale, StatedScale, assemble, check_fits, gather, stream
+from markermap.section import (
+    FEWEST_TO_RESCALE,
+    Estimates,
+    Query,
+    QueryReader,
+    Rescale,
+    StatedScale,
+    announce,
+    assemble,
+    check_fits,
+    gather,
+    stream,
+)
 
 # What ties a SpatialData table to its shapes.
 _SHAPE_LINKS = "spatialdata_attrs"
@@ -64,9 +76,9 @@ class QueryingMixin(PanelModel):
         Each cell's label, or with `soft=True` a table of cells × classes. Its columns are the labels themselves, so
         to store one with integer labels in `obsm`, use `.rename(columns=str)`.
         """
-        self._trained()
-        cells, classes = self._cells(adata), self._categories(REGISTRY_KEYS.LABELS_KEY)
-        if self.module.classifier is None:
+        self._fit_for_sections()
+        cells, classes = self._cells(adata), self._classes()
+        if not classes:
             raise ValueError(
                 f"The model has no classifier. Set it up with a {option('labels_key')} of at least two classes."
             )
@@ -107,10 +119,11 @@ class QueryingMixin(PanelModel):
         -------
         The latent means, cells × `n_latent`.
         """
+        self._trained()
         cells = self._cells(adata)
         latent = np.empty((cells.n_obs, self._settings.n_latent), np.float32)
         for rows, _, read in self._reader(adata, self._query(cells, layer, scale), rescale, section_key):
-            latent[rows] = encode(self.module, read.x, "qz_mean")
+            latent[rows] = encode(read.rules.module, read.x, "qz_mean")
         return latent
 
     def reconstruct(self, adata: Data | None = None, *, sample: bool = False) -> None:
@@ -196,7 +209,8 @@ class QueryingMixin(PanelModel):
         `layers["lower"]`, `layers["upper"]`
             The bounds, with `interval`.
         """
-        fit, gene_model, cells, key = self._trained(), self._gene_model(), self._cells(query), self._settings.key_added
+        gene_model, fit = self._gene_model(), self._fit_for_sections()
+        cells, key = self._cells(query), self._settings.key_added
         if interval is not None and not 0 < interval < 1:
             raise ValueError(f"{option('interval')} must lie between 0 and 1, such as 0.9, not {interval!r}.")
         if store is not None and Path(store).expanduser().exists():
@@ -251,7 +265,7 @@ class QueryingMixin(PanelModel):
         return registered if layer is None and registered in cells.layers else layer
 
     def _query(self, cells: AnnData, layer: str | None, scale: StatedScale = "auto") -> Query:
-        return Query(cells, self._layer(cells, layer), self._trained(), scale)
+        return Query(cells, self._layer(cells, layer), self._fit_for_sections(), scale)
 
     def _reader(
         self,
@@ -265,9 +279,32 @@ class QueryingMixin(PanelModel):
     ) -> QueryReader:
         container = self.adata if data is None else data
         sections = None if section_key is None else obs_column(container, self._cells(data), section_key)
-        return QueryReader(
-            query, self.module, self._trained(), rescale=rescale, sections=sections, min_counts=min_counts, quiet=quiet
-        )
+        if self.from_profiles and (not rescale or query.n_cells < FEWEST_TO_RESCALE):
+            raise ValueError(
+                "Mean profiles say nothing of a platform, so that is always learnt from the section. Pass at least "
+                f"{FEWEST_TO_RESCALE} cells, and leave out {option('rescale', False)}."
+            )
+
+        def read() -> QueryReader:
+            fit = self._fit_for_sections()
+            network, corrects = in_panel_order(vars(self)["module"], fit.ranking), fit.from_profiles or rescale
+            return QueryReader(
+                query, network, fit, rescale=corrects, sections=sections, min_counts=min_counts, quiet=True
+            )
+
+        reader = read()
+        if self.from_profiles and reader.needs_network:
+            raise ValueError(
+                "Mean profiles can only be compared with counts, of at least four genes and in at least "
+                f"{FEWEST_TO_RESCALE} cells. Pass the section's raw counts ({option('layer')} picks a layer), or use a "
+                "reference of cells."
+            )
+        if self._pending is not None and (reader.needs_network or self._target_columns()):
+            self._finish_training()
+            reader = read()
+        if not quiet:
+            announce(reader.findings)
+        return reader
 
     def _batch_codes(self, data: Data | None) -> np.ndarray:
         cells, container = self._cells(data), self.adata if data is None else data
@@ -287,7 +324,7 @@ class QueryingMixin(PanelModel):
         return gene_model
 
     def _var(self) -> pd.DataFrame:
-        fit = self._trained()
+        fit = self._fit_for_sections()
         columns = {"ensembl_id": fit.gene_ids, "gene_symbols": fit.gene_symbols}
         return pd.DataFrame({name: values for name, values in columns.items() if values is not None}, index=fit.genes)
 

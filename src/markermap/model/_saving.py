@@ -22,7 +22,7 @@ from markermap.model._base import PanelModel
 from markermap.model._fields import category_table
 from markermap.model._portable import Recipes, restore, to_portable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _NO_MODEL = "There is no {} in {}. Give the folder that `save` wrote."
 
 
@@ -42,6 +42,7 @@ class SavingMixin(PanelModel):
     """scvi-tools' `save` and `load`, made atomic and portable, and its summaries, made to need no reference."""
 
     def __getstate__(self) -> dict[str, Any]:
+        self._finish_training()
         # The trainer holds the user's callbacks and loggers, which need not survive copying or pickling.
         return vars(self) | {"trainer": None}
 

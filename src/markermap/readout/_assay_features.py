@@ -1,5 +1,6 @@
 """What the decoder's last layer should read for a cell from another platform."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,12 +24,20 @@ class AssayFeatures:
 
     @classmethod
     def fit(
-        cls, features: np.ndarray, values: np.ndarray, states: np.ndarray, scaler: Scaler, covariance: PanelCovariance
+        cls,
+        features: np.ndarray,
+        values: np.ndarray,
+        states: np.ndarray,
+        scaler: Scaler,
+        covariance: PanelCovariance,
+        base: float,
     ) -> "AssayFeatures":
         """Regress the training cells' `features` on their panel's logarithms, `values`; `states` are their codes."""
-        amounts = np.expm1(np.minimum(values, 50))
+        amounts = np.expm1(np.minimum(values * math.log(base), 50))
         depth = typical_total(totals := amounts.sum(axis=1))
-        factors = scaler(log_at_depth(amounts, depth)) @ covariance.to_factors(np.ones(values.shape[1], bool))
+        factors = scaler(log_at_depth(amounts, depth) / math.log(base)) @ covariance.to_factors(
+            np.ones(values.shape[1], bool)
+        )
         excess = np.log((totals + 0.1 * depth) / (1.1 * depth))
         design = np.c_[factors, excess, np.ones_like(excess)]
         products = (design.T @ design).astype(np.float64) + _RIDGE * len(design) * np.eye(design.shape[1])

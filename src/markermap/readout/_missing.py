@@ -29,6 +29,12 @@ class PanelCovariance:
         loadings = directions.T * singular / np.float32(len(x) ** 0.5)
         return cls(loadings, np.maximum((x**2).mean(axis=0) - (loadings**2).sum(axis=1), 0) + _RIDGE)
 
+    @classmethod
+    def between(cls, means: np.ndarray, variances: np.ndarray) -> "PanelCovariance":
+        """Factor equally common types, within which the genes vary on their own."""
+        factored = cls.fit(means)
+        return cls(factored.loadings, factored.residual + variances.mean(axis=0))
+
     def on(self, genes: np.ndarray) -> "PanelCovariance":
         """Return the covariance of some of the genes."""
         return PanelCovariance(self.loadings[genes], self.residual[genes])

@@ -53,6 +53,14 @@ def mean_count(log_mean: np.ndarray, dispersion: np.ndarray) -> np.ndarray:
     return below + (position - level) * (above - below)
 
 
+def log_moments(mean: np.ndarray, inverse_dispersion: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean and variance of `log1p(count)`, for counts of this mean."""
+    column = np.abs(np.log(INVERSE_DISPERSIONS / inverse_dispersion)).argmin()
+    log_means, known = (_STEP * np.arange(N_LEVELS)) ** 2, tables().mean[:, column]
+    first, second = (np.interp(mean, known, moment) for moment in (log_means, tables().log_square[:, column]))
+    return first.astype(np.float32), np.maximum(second - first**2, 0).astype(np.float32)
+
+
 def distribution(mean: np.ndarray, dispersion: np.ndarray) -> nbinom:
     """Return SciPy's distribution with these means."""
     theta = INVERSE_DISPERSIONS[dispersion]

@@ -10,6 +10,7 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
 from markermap.data import ClassMoments, Scale, Scaler, ValueKind, log_at_depth, membership
+from markermap.readout import _negative_binomial as nb
 from markermap.readout._counts import as_shares
 from markermap.readout._profile import ClassProfile
 
@@ -17,6 +18,8 @@ _CELLS_PER_STATE = 40
 _STATES_PER_TYPE, _STATES_WITHOUT_LABELS = 3, 40
 # Counts per gene that a type borrows from the average type, and a state from its type.
 _TYPE_PRIOR, _STATE_PRIOR = 0.2, 2
+# A mean profile stands for this many cells that vary this much, and borrows this part from the average type.
+_PROFILE_CELLS, _PROFILE_INVERSE_DISPERSION, _PROFILE_PRIOR = 100, 2, 0.02
 
 
 @dataclass(frozen=True)
@@ -43,7 +46,7 @@ class States:
     def fit(
         cls, values: np.ndarray, labels: np.ndarray, weights: np.ndarray, scaler: Scaler, kind: ValueKind
     ) -> tuple["States", np.ndarray]:
-        """Summarise the training cells' `values`, which are logarithms unless scaled; return each one's state too."""
+        """Summarise the cells' `values`, which are logarithms unless scaled; return each one's state too."""
         x = even = scaler(values)
         counts, spread, landscape = None, 0.0, x
         if kind.scale != "scaled" and values.min() >= 0:
@@ -71,6 +74,21 @@ class States:
             shares = as_shares(as_shares(amounts) + 0.01 / amounts.shape[1])
         types = types if len(profile.shares) > 1 else np.array([-1])
         return cls(types, weights, weights * n_cells, means, variances, means, variances, shares, 0.0)
+
+    @classmethod
+    def from_means(cls, means: np.ndarray) -> tuple["States", Scaler]:
+        """Make one state of each type's mean expression, on any linear scale, and what standardises its log counts.
+
+        The moments are those of cells with one count a gene, on average. The types count as equally common.
+        """
+        n_types, n_genes = means.shape
+        shares = as_shares(means.astype(np.float64) / means.max())
+        shares = as_shares(shares + _PROFILE_PRIOR * as_shares(shares.mean(axis=0) + 1e-3 / n_genes)).astype(np.float32)
+        logs, variances = nb.log_moments(n_genes * shares, _PROFILE_INVERSE_DISPERSION)
+        scaler = Scaler(logs.mean(axis=0), np.sqrt(logs.var(axis=0) + variances.mean(axis=0)))
+        moments = (logs - scaler.mean) * scaler.gain, variances * scaler.gain**2
+        weights, sizes = np.full(n_types, 1 / n_types, np.float32), np.full(n_types, _PROFILE_CELLS, np.float32)
+        return cls(np.arange(n_types), weights, sizes, *moments, *moments, shares, 0.0), scaler
 
     def on(self, genes: np.ndarray | slice) -> "States":
         """Return the states on some of the genes."""

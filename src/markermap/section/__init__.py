@@ -6,11 +6,12 @@ from markermap.section._findings import announce
 from markermap.section._imputed import assemble, check_fits, gather, stream
 from markermap.section._query import Query
 from markermap.section._query_reader import QueryReader, section_codes
-from markermap.section._rules import Rescale
+from markermap.section._rules import FEWEST_TO_RESCALE, Rescale
 from markermap.section._types import VERDICTS
 from markermap.section._units import StatedScale, check_scale
 
 __all__ = [
+    "FEWEST_TO_RESCALE",
     "STATUSES",
     "VERDICTS",
     "Estimates",

@@ -78,9 +78,9 @@ def annotate_cells(reader: QueryReader, classes: list[Any], parents: list[Any]) 
     n_cells = pd.Series(np.bincount(codes, minlength=len(STATUSES)), pd.Index(STATUSES, name="status"))
     tables["statuses"] = pd.DataFrame({"n_cells": n_cells, "share": n_cells / len(codes)})
     tables |= {"sections": _sections(reader, codes), "probes": _probes(reader)}
-    if reader.fit.gene_model is not None:
+    if reader.fit.imputes:
         checked = np.argsort(-tables["sections"]["n_cells"].to_numpy(), kind="stable")[:_MOST_CHECKED_SECTIONS].tolist()
-        checks = check_imputation(reader, reader.fit.gene_model, checked)
+        checks = check_imputation(reader, checked)
         medians = {reader.names[i]: c["section_r2"].median() for i, c in zip(checked, checks, strict=True) if len(c)}
         tables["sections"]["imputation_r2"] = pd.Series(medians, dtype=float)
         if medians:

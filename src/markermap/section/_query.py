@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,8 @@ _MOST_MISSING = 0.3
 # A section's sample: its most and fewest cells, and about how many values it and all samples together may hold.
 _MOST_CELLS, _FEWEST_CELLS = 8000, 500
 _SAMPLE_VALUES, _ALL_SAMPLE_VALUES = 10_000_000, 100_000_000
+# The check of imputation fills up its table to this many genes.
+_MOST_CHECKED = 1000
 NO_COLUMNS = np.empty(0, np.int64)
 
 
@@ -90,6 +93,13 @@ class Query:
             columns[np.isin(columns, self.columns)] = -1
         columns[self._fit.panel] = self.columns
         return columns
+
+    @cached_property
+    def beside_panel(self) -> pd.Series:
+        """The columns of some genes that were measured beside a small panel, by their places in the reference."""
+        n_wanted = min(_MOST_CHECKED - len(self.genes), _MOST_CHECKED // 2)
+        columns = pd.Series(self.reference_columns()).drop(self._fit.panel) if n_wanted > 0 else pd.Series(NO_COLUMNS)
+        return columns[columns >= 0].sample(frac=1, random_state=0)[:n_wanted].sort_index()
 
     def survey(self, sections: np.ndarray, n_sections: int) -> list[Sample]:
         """Check every value, and draw a sample of each section; `sections` holds each cell's code."""

@@ -75,6 +75,11 @@ class QueryReader:
         if not quiet:
             announce(self.findings)
 
+    @property
+    def needs_network(self) -> bool:
+        """Whether some section is read by the network, and not by the mixture of counts."""
+        return not all(rules.correction and rules.correction.evens_depth for rules in self.section_rules)
+
     def batches(self, n_rows: int | None = None, others: np.ndarray = NO_COLUMNS) -> Iterator[Batch]:
         """Yield the cells in order, at most `n_rows` at a time."""
         n_rows = n_rows or int(np.clip(_BLOCK_VALUES // len(self.query.genes), 256, _BLOCK_CELLS))

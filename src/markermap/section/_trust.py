@@ -6,23 +6,24 @@ import numpy as np
 import pandas as pd
 
 from markermap.data import log_at_depth
-from markermap.readout import GeneModel, gene_folds
+from markermap.readout import gene_folds
 from markermap.section._query_reader import QueryReader
 from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells
 
-_MOST_CELLS, _MOST_OTHER_GENES = 1500, 500
+_MOST_CELLS = 1500
 
 
-def check_imputation(reader: QueryReader, gene_model: GeneModel, sections: list[int]) -> list[pd.DataFrame]:
+def check_imputation(reader: QueryReader, sections: list[int]) -> list[pd.DataFrame]:
     """Return a table by gene for each of these sections.
 
     The panel's genes are hidden a fold at a time. Genes that were measured beside the panel need no hiding.
     """
-    fit, columns = reader.fit, reader.query.reference_columns()
-    others = np.setdiff1d(np.flatnonzero(columns >= 0), fit.panel)
-    others = np.sort(np.random.default_rng(0).permutation(others)[:_MOST_OTHER_GENES])
+    fit, columns = reader.fit, reader.query.beside_panel
+    others = columns.index.to_numpy(np.int64)
     rows = [reader.samples[section].rows[:_MOST_CELLS] for section in sections]
-    other_values = np.split(reader.query.read(np.concatenate(rows), columns[others]), np.cumsum(list(map(len, rows))))
+    other_values = np.split(
+        reader.query.read(np.concatenate(rows), columns.to_numpy()), np.cumsum(list(map(len, rows)))
+    )
     reference_r2 = np.full(len(fit.genes), np.nan) if fit.r2 is None else fit.r2.astype(float)
     reference_r2[fit.panel] = np.nan if fit.hidden_r2 is None else fit.hidden_r2
 
@@ -32,13 +33,18 @@ def check_imputation(reader: QueryReader, gene_model: GeneModel, sections: list[
         kept = ~rules(panel).too_few
         panel, correlation = panel[kept], np.full(len(fit.genes), np.nan)
         if len(panel) >= FEWEST_TO_RESCALE:
-            correlation[others] = _correlate(rules(panel), gene_model.subset(others), beside[kept])
+            if len(others) and fit.gene_model is not None:
+                imputed = fit.gene_model.subset(others).location((cells := rules(panel)).features())
+                correlation[others] = _correlate(cells, imputed, beside[kept])
             for fold in gene_folds(len(fit.panel)):
                 hidden, without = fold & rules.usable, replace(rules, sample=panel, usable=rules.usable & ~fold)
                 if hidden.any() and without.usable.any():
                     without = without if rules.correction is None else without.with_correction()
-                    genes = fit.panel[hidden]
-                    correlation[genes] = _correlate(without.sample_cells, gene_model.subset(genes), panel[:, hidden])
+                    # The gene model passes the panel through, which is the first of its features.
+                    cells = without.sample_cells
+                    x = (cells.features()[:, : len(hidden)] if without.denoises else cells.x)[:, hidden]
+                    imputed = fit.scaler[hidden].restore(x, floor=fit.summary.low >= 0)
+                    correlation[fit.panel[hidden]] = _correlate(cells, imputed, panel[:, hidden])
         table = pd.DataFrame(
             {
                 "section_r2": np.maximum(correlation, 0) ** 2,
@@ -51,10 +57,9 @@ def check_imputation(reader: QueryReader, gene_model: GeneModel, sections: list[
     return tables
 
 
-def _correlate(cells: MeasuredCells, gene_model: GeneModel, measured: np.ndarray) -> np.ndarray:
+def _correlate(cells: MeasuredCells, imputed: np.ndarray, measured: np.ndarray) -> np.ndarray:
     """Correlate each gene's imputed and measured logarithms; NaN where the measured ones are constant or unreadable."""
     rules = cells.rules
-    imputed = gene_model.location(cells.features())
     with np.errstate(invalid="ignore", divide="ignore"):
         if rules.correction is not None and rules.correction.evens_depth:
             # A cell's total is not imputed there, and predicting it would be no feat.

@@ -7,38 +7,47 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from markermap._messages import listing, logger, only_warnings_from
+from markermap._messages import known_as, listing, logger, option, warn
 from markermap.data import (
     Data,
     as_frame,
     check_unique_genes,
     ensembl_ids,
+    estimated_genes,
     gene_symbols,
     get_matrix,
     get_modality,
+    is_gene,
     is_spatialdata,
+    iter_blocks,
     match_genes,
+    membership,
     obs_column,
-    read_panel,
+    to_dense,
 )
-from markermap.tl._select_markers import select_markers
+from markermap.tl import _profiles
 
 if TYPE_CHECKING:
     from markermap.model import MarkerMap
+    from markermap.section import StatedScale
 
 _FEWEST_GENES, _MOST_GENES = 2, 5000
+# Any other option of training may watch it, as a callback or a logger does, so then it is not put off.
+_QUIET_OPTIONS = {"enable_progress_bar", "accelerator", "max_epochs", "max_cells", "batch_size", "train_size"}
 
 
 def annotate(
     section: Data,
-    reference: Data,
+    reference: Data | pd.DataFrame,
     *,
-    labels_key: str,
+    labels_key: str | None = None,
     layer: str | None = None,
     reference_layer: str | None = None,
     section_key: str | None = None,
     rescale: bool | Literal["auto"] = "auto",
     min_counts: float | None = None,
+    scale: "StatedScale" = "auto",
+    reference_scale: Literal["auto", "counts", "log", "scaled"] = "auto",
     batch_key: str | None = None,
     unlabeled_category: Any = None,
     parent_key: str | None = None,
@@ -46,72 +55,136 @@ def annotate(
     key_added: str = "markermap",
     **train_kwargs: Any,
 ) -> "MarkerMap":
-    """Label a section from a single-cell reference, by the genes that the two share.
+    """Label a section from a single-cell reference or from mean profiles, by the genes that the two share.
 
-    Trains a model whose panel is those genes, and calls its :meth:`~markermap.model.MarkerMap.annotate`, which lists
-    the slots in full: `obs["markermap_label"]`, `obs["markermap_confidence"]`, `obs["markermap_novelty"]`,
-    `obs["markermap_status"]`, `var["markermap_efficiency"]`, `var["markermap_agreement"]`, `var["markermap_probe"]`
-    and `uns["markermap_section"]`. The reference is not changed. Of more than 5,000 shared genes, the 5,000 that mark
-    the reference's types best are used.
+    Makes a model whose panel is those genes, and calls its :meth:`~markermap.model.MarkerMap.annotate`, which lists
+    the slots in full: `obs["markermap_label"]`, `obs["markermap_confidence"]`, `obs["markermap_group"]`,
+    `obs["markermap_group_confidence"]`, `obs["markermap_novelty"]`, `obs["markermap_status"]`,
+    `var["markermap_efficiency"]`, `var["markermap_agreement"]`, `var["markermap_probe"]` and
+    `uns["markermap_section"]`. The reference is not changed. Of more than 5,000 shared genes, the 5,000 that mark
+    the reference's types best are used. The result depends on no seed, and not on the order of either's cells.
 
     Parameters
     ----------
     section
         The measured cells, best as raw counts.
     reference
-        Labelled cells of the same tissue with all their genes, best as raw counts too.
+        Labelled cells of the same tissue with all their genes, best as raw counts too. Or each type's mean expression,
+        on any linear scale: a table of genes by types, or an AnnData with one row for each type.
     labels_key
-        The reference's `obs` column of cell types.
+        The reference's `obs` column of cell types. Mean profiles need none: they are named by the table's columns, or
+        by `obs_names`.
     layer, reference_layer
         The section's and the reference's layer to use instead of `X`.
-    section_key, rescale, min_counts
+    section_key, rescale, min_counts, scale
         As in :meth:`markermap.model.MarkerMap.annotate`.
+    reference_scale
+        What the reference's cells hold, as `scale` of :class:`~markermap.model.MarkerMap`.
     batch_key, unlabeled_category, parent_key, target_keys
         As in :meth:`markermap.model.MarkerMap.setup_anndata`.
     key_added
         The start of the name of every slot that is written.
     **train_kwargs
-        Passed to :meth:`markermap.model.MarkerMap.train`, such as `enable_progress_bar=False`.
+        Passed to :meth:`markermap.model.MarkerMap.train`, such as `enable_progress_bar=False`. Mean profiles
+        need no training.
 
     Returns
     -------
-    The model, which can impute the reference's other genes, annotate further sections, and be saved.
+    The model, which can impute the reference's other genes, annotate further sections, and be saved. Another
+    platform's counts are labelled without its network, which is therefore trained when something first needs it. A
+    model of mean profiles has no network: it labels sections and can be saved, but cannot impute, embed or score.
 
     Examples
     --------
     >>> model = mm.tl.annotate(section, reference, labels_key="cell_type")
     >>> mm.pl.spatial(section)
     """
-    from markermap.model import MarkerMap
-    from markermap.section import check_section
+    from markermap.model import given_panel
+    from markermap.section import check_scale, check_section, section_codes
 
-    cells, source = _only_modality(section, "section"), _only_modality(reference, "reference")
-    # Mistakes in the section's arguments should not wait for training.
+    # Mistakes in the section's arguments should not wait until an atlas is read.
+    cells = _only_modality(section, "section")
     get_matrix(cells, layer)
-    if section_key is not None:
-        obs_column(section, cells, section_key)
     check_section(cells, min_counts)
-    check_unique_genes(source.var_names)
+    check_scale(scale)
+    if section_key is not None:
+        section_codes(obs_column(section, cells, section_key), cells.n_obs)
+    if (estimated := estimated_genes(cells, layer)).any():
+        warn(f"{estimated.sum():,} of the section's genes were imputed, and are left out: estimates are no evidence.")
+    measured = as_frame(cells.var)[~estimated]
 
-    # A stand-in that shares the matrix takes what training writes, which could replace a panel of the user's.
     targets = [target_keys] if isinstance(target_keys, str) else list(() if target_keys is None else target_keys)
     keys = [key for key in (labels_key, batch_key, parent_key, *targets) if key is not None]
-    columns = {key: obs_column(reference, source, key) for key in keys}
-    obs, var = pd.DataFrame(columns, index=source.obs_names).copy(), as_frame(source.var).copy()
-    stand_in = AnnData(get_matrix(source, reference_layer), obs=obs, var=var)
-    genes = _shared_genes(var, as_frame(cells.var))
-    labels = {"labels_key": labels_key, "unlabeled_category": unlabeled_category}
-    if len(genes) > _MOST_GENES:
-        with only_warnings_from("markermap"):  # it would point to slots of the stand-in
-            select_markers(stand_in, _MOST_GENES, method="wilcoxon", exclude=var.index.difference(genes), **labels)
-        genes = read_panel(stand_in)
-    logger.info(f"Using {len(genes):,} of the section's {cells.n_vars:,} genes, which the reference has too.")
-
-    MarkerMap.setup_anndata(stand_in, batch_key=batch_key, parent_key=parent_key, target_keys=targets, **labels)
-    model = MarkerMap(stand_in, len(genes), include=genes, key_added=key_added)
-    model.train(**train_kwargs)
-    model.annotate(section, section_key=section_key, rescale=rescale, layer=layer, min_counts=min_counts)
+    with known_as(layer="reference_layer", scale="reference_scale"):
+        stand_in = _stand_in(reference, reference_layer, keys, measured, has_labels=labels_key is not None)
+        labels_key = "type" if labels_key is None else labels_key
+        genes, types = _shared_genes(as_frame(stand_in.var), measured), _types(stand_in, labels_key, unlabeled_category)
+        are_profiles = isinstance(reference, pd.DataFrame) or _profiles.has_one_row_each(stand_in, labels_key, types)
+        if are_profiles:
+            _refuse_for_profiles(batch_key=batch_key, target_keys=targets or None, scale=reference_scale)
+            stand_in, genes = _profiles.usable(stand_in[types >= 0], labels_key, genes)
+            types = np.arange(stand_in.n_obs)
+        if are_profiles or len(genes) > _MOST_GENES:
+            genes = _best_first(stand_in.X, types, genes)[:_MOST_GENES]
+        logger.info(f"Using {len(genes):,} of the section's {cells.n_vars:,} genes, which the reference has too.")
+        if are_profiles:
+            model = given_panel.from_profiles(stand_in, genes, labels_key, parent_key, key_added)
+        else:
+            setup = {"labels_key": labels_key, "batch_key": batch_key, "parent_key": parent_key}
+            setup |= {"unlabeled_category": unlabeled_category, "target_keys": targets}
+            settings = {"scale": reference_scale, "key_added": key_added}
+            model = given_panel.from_cells(stand_in, stand_in.var_names[genes].tolist(), setup, settings, train_kwargs)
+    model.annotate(section, section_key=section_key, rescale=rescale, layer=layer, min_counts=min_counts, scale=scale)
+    if train_kwargs.keys() - _QUIET_OPTIONS:
+        model.get_markers()
     return model
+
+
+def _stand_in(
+    reference: Data | pd.DataFrame, layer: str | None, keys: list[str], section: pd.DataFrame, *, has_labels: bool
+) -> AnnData:
+    """Return data that shares the matrix and takes what training writes, which could replace a panel of the user's."""
+    if isinstance(reference, pd.DataFrame):
+        if keys or layer is not None:
+            raise ValueError(
+                f"A table of mean profiles has no {listing(keys or [layer])}: its columns are the types. Leave out "
+                "the options that name the reference's columns and layers."
+            )
+        return _profiles.of_table(reference, section)
+    source = _only_modality(reference, "reference")
+    check_unique_genes(source.var_names)
+    columns = pd.DataFrame({key: obs_column(reference, source, key) for key in keys}, index=source.obs_names).copy()
+    if not has_labels:
+        columns["type"] = _profiles.types_of_rows(source.obs_names)
+    return AnnData(get_matrix(source, layer), obs=columns, var=as_frame(source.var).copy())
+
+
+def _types(reference: AnnData, labels_key: str, unlabeled: Any) -> np.ndarray:
+    """Return a code for each row's label, -1 for none, whatever the labels' order."""
+    names = reference.obs[labels_key].astype(object).map(str, na_action="ignore")
+    return pd.Categorical(names.mask(names.isin(["", *[str(unlabeled)] * (unlabeled is not None)]))).codes.astype(int)
+
+
+def _refuse_for_profiles(**given: Any) -> None:
+    if unfit := [name for name, value in given.items() if value not in (None, "auto", "counts")]:
+        raise ValueError(
+            "The reference has one row for each type, so it is taken for mean profiles on a linear scale. "
+            f"{option(unfit[0])} needs a reference of cells; leave it out."
+        )
+
+
+def _best_first(matrix: Any, types: np.ndarray, genes: np.ndarray) -> np.ndarray:
+    """Return each type's most distinctive gene, then each one's second, and so on."""
+    members = membership(types + 1, types.max() + 2)
+    members = members[members.getnnz(axis=1) > 0].tocsc()
+    sums = sum(
+        to_dense(members[:, start : start + block.shape[0]] @ block) for start, block in iter_blocks(matrix, genes)
+    )
+    means = sums / members.getnnz(axis=1)[:, None]
+    # The roots of counts are about equally noisy.
+    levels = np.sqrt(means / np.maximum(means.sum(axis=1, keepdims=True), 1e-30)) if means.min() >= 0 else means
+    scores = levels - levels.mean(axis=0) * (len(levels) > 1)
+    return genes[np.lexsort([-scores.max(axis=0), (-scores).argsort(axis=1).argsort(axis=1).min(axis=0)])]
 
 
 def _only_modality(data: Data, name: str) -> AnnData:
@@ -124,13 +197,13 @@ def _only_modality(data: Data, name: str) -> AnnData:
     return get_modality(data)
 
 
-def _shared_genes(reference: pd.DataFrame, section: pd.DataFrame) -> list[str]:
-    """Return the reference's names of the genes that a model of it will find in the section."""
+def _shared_genes(reference: pd.DataFrame, section: pd.DataFrame) -> np.ndarray:
+    """Return the reference's positions of the genes that a model of it will find in the section."""
     match = match_genes(reference.index, section, ids=ensembl_ids(reference), symbols=gene_symbols(reference))
     # Two of the reference's genes may differ in letter case alone, and the exact one has the section's column.
     exact_first = np.argsort(~reference.index.isin(section.index), kind="stable")
-    columns = pd.Series(match.positions, reference.index).iloc[exact_first]
-    genes = columns[(columns >= 0) & ~columns.duplicated()].sort_values().index.astype(str).tolist()
+    columns = pd.Series(np.where(is_gene(reference), match.positions, -1)).iloc[exact_first]
+    genes = columns[(columns >= 0) & ~columns.duplicated()].sort_values().index.to_numpy()
     if len(genes) < _FEWEST_GENES:
         raise ValueError(
             f"The section and the reference share {len(genes)} gene{'s' * (len(genes) != 1)}. The section's have names "

@@ -1,0 +1,85 @@
+"""A reference of mean profiles, however it is passed, as an AnnData with a row for each type."""
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from markermap._messages import listing, option, warn
+from markermap.data import iter_blocks, match_genes, read_dense, summarize_values
+
+# More rows than this, with names that differ only in their numbers or barcodes, may be cells.
+_MOST_NUMBERED_TYPES = 50
+
+
+def of_table(table: pd.DataFrame, section_var: pd.DataFrame) -> AnnData:
+    """Take a table of genes by types, or its transpose if the section's genes name the columns."""
+    rows, columns = (len(match_genes(section_var.index, _named(axis)).found) for axis in table.axes)
+    if len(text := table.columns[[not pd.api.types.is_numeric_dtype(kind) for kind in table.infer_objects().dtypes]]):
+        raise ValueError(
+            f"The profiles must be numbers, but these columns are not: {listing(text)}. Make the genes the table's "
+            "index, and drop any other text."
+        )
+    table = table.T if columns > rows else table
+    if not table.columns.is_unique:
+        raise ValueError(
+            f"Each type needs one profile, but these have several: {listing(table.columns[table.columns.duplicated()])}"
+            ". Average them, or name them apart."
+        )
+    values = pd.DataFrame(table.to_numpy(np.float64, na_value=np.nan), _named(table.index).index)
+    # Rows of one name are probes or transcripts of one gene.
+    values = values.groupby(level=0, sort=False).sum(min_count=1)
+    types = pd.Categorical(names := table.columns.to_flat_index(), names)
+    return AnnData(values.to_numpy().T, obs=pd.DataFrame({"type": types}, _numbers(len(types))), var=values[[]])
+
+
+def types_of_rows(rows: pd.Index) -> pd.Categorical:
+    """Return the rows' names as types, for a reference that names no labels."""
+    names = _named(rows).index
+    if not names.is_unique or _are_serial(names):
+        raise ValueError(
+            f"The reference's rows, such as {listing(names[:2])}, look like cells. Name its column of cell types with "
+            f"{option('labels_key')}. Without one, each row is taken for the mean profile of the type that it names."
+        )
+    return pd.Categorical(names, names)
+
+
+def has_one_row_each(reference: AnnData, labels_key: str, types: np.ndarray) -> bool:
+    """Tell whether the rows are types, and not cells whose labels are, by mistake, ids or measurements."""
+    labels = reference.obs[labels_key]
+    if np.bincount(types[types >= 0]).max(initial=0) != 1:
+        return False
+    if not _are_serial(pd.Index(labels.astype(str))):
+        return True
+    _, first_rows = next(iter_blocks(reference.X, show_progress=False))
+    return labels.dtype.kind != "f" and not summarize_values(first_rows).whole
+
+
+def usable(profiles: AnnData, labels_key: str, genes: np.ndarray) -> tuple[AnnData, np.ndarray]:
+    """Return the types, in memory, and those of the `genes` that there is something to compare cells with in."""
+    means, names = read_dense(profiles.X, np.arange(profiles.n_vars)), profiles.obs[labels_key]
+    if (means < 0).any():
+        raise ValueError(
+            "The profiles hold negative values. They must be mean expression on a linear scale, such as mean counts or "
+            "counts per million: not centred, and no fold changes."
+        )
+    if (gaps := ~np.isfinite(means[:, genes]).all(axis=0)).any():
+        warn(f"These genes are left out, as a profile has no value there: {listing(profiles.var_names[genes[gaps]])}.")
+    genes = genes[~gaps]
+    if (blank := ~means[:, genes].any(axis=1)).any() and (~blank).sum() > 1:
+        warn(f"These types are left out, as they have none of the section's genes: {listing(names[blank])}.")
+    if (~blank).sum() < 2:
+        raise ValueError("Fewer than two of the profiles have any of the section's genes. Pass more types.")
+    return AnnData(means[~blank], obs=profiles.obs[~blank].copy(), var=profiles.var.copy()), genes
+
+
+def _are_serial(names: pd.Index) -> bool:
+    stems = names.str.replace(r"\d+|[ACGT]{6,}", "", regex=True)
+    return len(names) > _MOST_NUMBERED_TYPES and stems.nunique() < len(names) / 10
+
+
+def _named(names: pd.Index) -> pd.DataFrame:
+    return pd.DataFrame(index=pd.Index([str(name) for name in names], dtype=object))
+
+
+def _numbers(length: int) -> np.ndarray:
+    return np.arange(length).astype(str)
