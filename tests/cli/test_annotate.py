@@ -8,6 +8,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import markermap as mm
+from markermap.cli._summaries import describe_section
 
 FILES = {"section.h5ad", "cells.csv", "types.csv", "cell_groups.csv", "probes.csv", "report.html"}
 
@@ -165,3 +166,50 @@ def test_a_model_without_labels_checks_a_section_but_cannot_label_it(run, cells,
     model.annotate(section)
     mm.report.write(section, "check.html")
     assert "A check of 150 cells" in read_page("check.html").text
+
+
+def test_mean_profiles_label_a_section_and_so_does_their_model(run, cells, section, without_figures):
+    cells.to_df().groupby(cells.obs["type"].to_numpy(str)).mean().to_csv("means.csv", sep=";", decimal=",")
+    assert "Read the mean profiles of 3 types" in run("annotate means.csv section.h5ad --out out")
+    run("annotate out section.h5ad --out again")
+    for folder in ("out", "again"):
+        labels = ad.read_h5ad(f"{folder}/section.h5ad").obs["markermap_label"]
+        assert labels.tolist()[1:] == cells.obs["type"].tolist()[1:]
+    assert pd.read_csv("out/missing_genes.csv")["gene"].tolist() == ["OWN"]
+    assert "made from mean profiles, so it labels cells" in run("impute out section.h5ad --out labels.csv")
+    assert "made from mean profiles" in run("annotate out section.h5ad --out more --impute", fails=True)
+
+
+def test_the_summary_starts_with_a_reference_that_does_not_fit(run, selected, section, without_figures):
+    run(f"annotate {selected[0]} section.h5ad --out out --scale counts")
+    result = ad.read_h5ad("out/section.h5ad")
+    record = result.uns["markermap_section"]
+    assert describe_section(result, "markermap")[0].startswith("Labelled 149 cells")
+    record["reference_fits"], record["types"]["group"] = False, ["B or T", "=1+1", "B or T"]
+    first, _, groups = describe_section(result, "markermap")
+    assert first.startswith("The reference does not fit")
+    assert groups.endswith("B or T 99, =1+1 50.")
+
+
+def test_the_values_can_be_stated(run, selected, section, without_figures):
+    section.X = np.log1p(section.X)
+    section.write_h5ad("logged.h5ad")
+    for scale in ("log", "counts"):
+        run(f"annotate {selected[0]} logged.h5ad --scale {scale} --out {scale}")
+        record = ad.read_h5ad(f"{scale}/section.h5ad").uns["markermap_section"]
+        assert ("log" in record["sections"]["values"].iloc[0]) == (scale == "log")
+
+
+def test_an_anndata_of_many_profiles_is_not_refused_as_identifiers(run, section, without_figures):
+    means = np.random.default_rng(0).gamma(1, size=(30, 21))
+    obs = pd.DataFrame({"type": [f"type {number}" for number in range(30)]}, map(str, range(30)))
+    ad.AnnData(means, obs, section.var).write_h5ad("means.h5ad")
+    run("annotate means.h5ad section.h5ad --labels type --out out")
+    assert set(pd.read_csv("out/types.csv")["type"]) == set(obs["type"])
+
+
+def test_impute_keeps_nothing_of_an_earlier_annotation(run, selected, section, without_figures):
+    run(f"annotate {selected[0]} section.h5ad --out out")
+    run(f"impute {selected[0]} out/section.h5ad --labels-only --out again.h5ad")
+    again = ad.read_h5ad("again.h5ad")
+    assert [*again.obs, *again.var, *again.uns] == ["slide", "markermap_label", "markermap_confidence"]

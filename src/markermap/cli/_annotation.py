@@ -54,6 +54,10 @@ class Annotator:
         with stage(f"Labelling{of or ' the cells'}"):
             model = self._label(section)
         folder.mkdir(exist_ok=True)
+        if self._saved is None:
+            # Labelling puts training off, since it seldom needs the network.
+            with stage("Training the model for later runs"):
+                model.save(folder / "model")
         with stage(f"Writing{of or ' the results'}"):
             self._write_tables(section, positions, model, folder)
             findings = section.uns[f"{self._key}_section"]["findings"]["text"].tolist()
@@ -61,8 +65,6 @@ class Annotator:
             write_section(folder / "report.html", run, section, self._key)
             with still_backed_by_its_file(section):
                 section.write_h5ad(folder / "section.h5ad")
-            if self._saved is None:
-                model.save(folder / "model")
         if self._imputes:
             with stage(f"Imputing{of}"):
                 self._impute(section, model, folder)

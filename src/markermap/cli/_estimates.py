@@ -14,6 +14,7 @@ from markermap.cli._console import say
 from markermap.cli._csv import write_csv
 from markermap.cli._options import Options, chosen
 from markermap.cli._summaries import describe_labels
+from markermap.data import replace_annotation
 
 _LABEL, _CONFIDENCE = "markermap_label", "markermap_confidence"
 
@@ -37,7 +38,8 @@ def write_estimates(query: AnnData, genes: list[str] | None, path: Path, options
     )
 
     lines, labels = [], identities(query, options.section_key)
-    # Labels from an earlier run must not pass for this model's.
+    # Results of an earlier run must not pass for this model's.
+    replace_annotation(query, "markermap")
     query.obs = query.obs.drop(columns=[_LABEL, _CONFIDENCE], errors="ignore")
     if can_label:
         probabilities = model.predict(query, soft=True, **shared)
@@ -70,7 +72,7 @@ def write_estimates(query: AnnData, genes: list[str] | None, path: Path, options
 
 def abilities(model: models.MarkerMap) -> set[str]:
     """Return which of "labels", "targets" and "genes" a model gives."""
-    if getattr(model, "from_profiles", False):
+    if model.from_profiles:
         return {"labels"}
     scores = model.get_performance().index
     patterns = {"labels": "accuracy$", "targets": "r2_", "genes": "structure_r2$"}
@@ -79,11 +81,7 @@ def abilities(model: models.MarkerMap) -> set[str]:
 
 def why_no_genes(model: models.MarkerMap) -> str:
     """Say what kind of model this is."""
-    return (
-        "The model was made from mean profiles"
-        if getattr(model, "from_profiles", False)
-        else "The model was trained with --alpha 0"
-    )
+    return "The model was made from mean profiles" if model.from_profiles else "The model was trained with --alpha 0"
 
 
 def load_model(file: Path, accelerator: str) -> models.MarkerMap:

@@ -50,7 +50,7 @@ def read_query(path: Path, options: Options) -> AnnData:
     return adata
 
 
-def load_reference(options: Options) -> AnnData:
+def load_reference(options: Options, *, may_be_profiles: bool = False) -> AnnData:
     """Return the chosen modality, with the labels and the other named columns in its own `obs` and `var`."""
     # Not every command has every option.
     options = Options(**{"batch_key": None, "target_keys": (), "gene_symbols": None} | vars(options))
@@ -68,7 +68,7 @@ def load_reference(options: Options) -> AnnData:
         if options.labels_file is not None and (argument == "labels_key" or not has_column(data, adata, key)):
             return _column_of_table(adata, key, argument, options)
         if adata.obs.columns.empty and data is adata:
-            way_out = " If it holds each type's mean, leave --labels out." * ("sections" in vars(options))
+            way_out = " If it holds each type's mean, leave --labels out." * may_be_profiles
             raise ValueError(
                 f"The data has no columns, so none is {key!r}. Give a table that has it as --labels-file.{way_out}"
             )
@@ -76,6 +76,9 @@ def load_reference(options: Options) -> AnnData:
 
     if (key := options.labels_key) is not None:
         adata.obs[key] = column(key, "labels_key")
+    # `tl.annotate` tells a row for each type from a column of identifiers.
+    are_cells = key is not None and not (may_be_profiles and adata.obs[key].dropna().is_unique)
+    if are_cells:
         classes = encode_labels(adata.obs[key], options.unlabeled_category).classes
         if len(classes) < 2:
             found = f"only one type, {classes[0]!r}" if classes else "no labels"
@@ -86,7 +89,8 @@ def load_reference(options: Options) -> AnnData:
             warn(f"--unlabeled {options.unlabeled_category!r} is no cell's label. The types are {listing(classes)}.")
     if (key := options.parent_key) is not None:
         adata.obs[key] = column(key, "parent_key")
-        read_tree(adata.obs[options.labels_key], adata.obs[key], options.unlabeled_category)
+        if are_cells:
+            read_tree(adata.obs[options.labels_key], adata.obs[key], options.unlabeled_category)
     for key in options.target_keys:
         adata.obs[key] = _as_numbers(column(key, "target_keys"), key)
     if (key := options.batch_key) is not None:

@@ -38,7 +38,7 @@ class Inputs:
         self.genes = read_gene_list(GeneList.of(options, "genes"), options.encoding) or None
         if of_reference is not None and options.labels_key is not None:
             with _about_the_reference():
-                self.reference = load_reference(of_reference)
+                self.reference = load_reference(of_reference, may_be_profiles=True)
             self.known = as_frame(self.reference.var)
             find_genes(self.genes, self.known, "genes", None, where="in the reference")
         self.notes = said_so_far()
