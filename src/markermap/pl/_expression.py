@@ -175,7 +175,7 @@ class _Grid:
         self.means, self.detection = (scaled.T, detection.T) if self._swapped else (scaled, detection)
         height, width = ROW * (np.array(self.means.shape) + 0.6)
         self.canvas = Canvas(ax, show, (width, max(height, n_keys * KEY_HEIGHT)))
-        self.canvas.note_limit("genes", n_genes, len(drawn), len(panel), "the best-ranked of each type")
+        self.canvas.note_limit("genes", n_genes, len(drawn), len(panel), "the first for each type")
         self.canvas.note_limit("types", n_types, len(types), n_all_types, "those that the genes mark, then the largest")
 
     def label(self, line_color: str) -> None:
