@@ -7,6 +7,7 @@ import pytest
 
 import markermap as mm
 from markermap.report.pages import Design
+from markermap.report.pages._tables import _types_in
 
 
 @pytest.fixture
@@ -111,3 +112,39 @@ def test_mistakes_are_named_and_write_nothing(adata, tmp_path):
     with pytest.raises(TypeError, match="first"):
         mm.report.write("section.html", adata)
     assert not list(tmp_path.iterdir())
+
+
+def test_the_genes_can_be_searched_filtered_and_sorted_in_a_browser(train, browser, without_figures, tmp_path):
+    adata = mm.datasets.simulate(300, 40, n_types=3, seed=0)
+    adata.obs["cell_type"] = adata.obs["cell_type"].cat.rename_categories(["T cell", "CD4, T cell", "<b>B</b>"])
+    markers = (model := train(adata, 6)).get_markers()
+    mm.report.write(model, tmp_path / "panel.html")
+    page = browser.new_page()
+    page.goto((tmp_path / "panel.html").as_uri())
+    table = page.locator(".findable")
+
+    def shown():
+        return table.locator("tr:visible th[scope=row]").all_inner_texts()
+
+    grouped = shown()
+    assert sorted(grouped) == sorted(markers.index)
+    assert table.locator("tbody tr").first.inner_text().startswith("Marks a type")
+    table.get_by_role("searchbox").fill(f"{grouped[-1].upper()}, nothing")
+    assert shown()[0] == grouped[-1]
+    assert len(shown()) < 6
+    assert table.locator("output").inner_text().endswith("of 6 genes. None is named “nothing”.")
+    table.get_by_role("searchbox").fill("")
+    table.get_by_role("button", name="Rank").click()
+    assert shown() == markers.index.tolist()
+    table.get_by_label("Type", exact=True).select_option(label="T cell")
+    assert set(shown()) >= set(markers.index[markers["marks"] == "T cell"]) != set()
+    assert len(shown()) < 6
+    table.get_by_role("button", name="Reset").click()
+    table.locator("tr.group").first.wait_for()
+    assert shown() == grouped
+
+
+def test_a_type_whose_name_ends_another_is_not_taken_for_it():
+    types = ["T cell", "CD4, T cell", "B (naive)"]
+    texts = ["CD4, T cell", "B (naive), T cell", "B (naive) from CD4, T cell", "", "T cells"]
+    assert _types_in(texts, types) == [[1], [0, 2], [1, 2], [], []]
