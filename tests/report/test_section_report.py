@@ -4,6 +4,7 @@ import anndata as ad
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 from mudata import MuData
 
 import markermap as mm
@@ -87,6 +88,12 @@ def test_positions_are_found_in_the_container_and_text_is_refused(section, page_
     del data["other"].uns["markermap_section"]
     data.obsm["spatial"] = points
     assert "Colour by" in page_of(data).text
+    section.obs["region"], section.obs["id"] = "cells", np.arange(200)
+    section.uns["spatialdata_attrs"] = {"region": "cells", "region_key": "region", "instance_key": "id"}
+    shapes = {"cells": pd.DataFrame({"geometry": shapely.points(points[3:])}, np.arange(3, 200))}
+    data = type("SpatialData", (), {"tables": {"other": ad.AnnData(), "table": section}, "shapes": shapes})()
+    with pytest.warns(UserWarning, match="3 cells have no position"):
+        assert "The map leaves out 3 cells" in page_of(data).text
     section.obsm["spatial"] = np.full((200, 2), "left")
     with pytest.raises(ValueError, match=r"obsm\['spatial'\]"):
         page_of(section)

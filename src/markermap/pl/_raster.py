@@ -21,6 +21,7 @@ class Layout:
     points: np.ndarray
     corners: np.ndarray
     is_cut: bool
+    n_columns: int = 1
 
 
 def lay_out(points: np.ndarray, sections: np.ndarray, n_sections: int) -> Layout:
@@ -35,12 +36,12 @@ def lay_out(points: np.ndarray, sections: np.ndarray, n_sections: int) -> Layout
     n_rows = ceil(n_sections / n_columns)
     n_columns = ceil(n_sections / n_rows)
     # The gap above a row holds the sections' names.
-    step = size + np.array([0.06 * size[0], 0.05 * max(size * (n_columns, n_rows))])
+    step = size + np.array([max(0.06, 0.025 * n_columns) * size[0], 0.05 * max(size * (n_columns, n_rows))])
     corners = np.column_stack(np.divmod(np.arange(n_sections), n_columns)[::-1]) * step
     placed = np.empty_like(points)
     for cells, tile, corner in zip(members, tiles, corners, strict=True):
         placed[cells] = tile + corner
-    return Layout(placed, corners, any(were_cut))
+    return Layout(placed, corners, any(were_cut), n_columns)
 
 
 def _cut_strip(points: np.ndarray) -> tuple[np.ndarray, bool]:
@@ -103,7 +104,7 @@ class Raster:
         counts = np.bincount(self._pixels[cells], minlength=self._n_pixels + 1)
         taken = np.flatnonzero(counts)
         # Discs that are larger than their cells let a rare type be seen, but would blur a common one.
-        radius = max(self._radius, 2) if len(taken) < 0.005 * self._n_pixels else self._radius
+        radius = min(max(self._radius, 2), sqrt(0.06 * self._n_pixels / len(taken)))
         return np.minimum(counts[self._grow(taken, radius)] / np.quantile(counts[taken], 0.9), 1)
 
     def _grow(self, pixels: np.ndarray, radius: float) -> np.ndarray:

@@ -132,7 +132,7 @@ class Source:
         if modality in getattr(self._data, "mod", ()):
             places.insert(1, (self._data.mod[modality], name))
         for holder, column in places:
-            if column not in holder.obs:
+            if column not in getattr(holder, "obs", ()):  # a SpatialData has none
                 continue
             categories = getattr(as_frame(holder.obs[[column]])[column].dtype, "categories", ())
             colors = list(holder.uns.get(f"{column}_colors", ()))

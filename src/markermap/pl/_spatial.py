@@ -196,8 +196,10 @@ def _map(
     if tissue.layout.is_cut:
         canvas.note("A long strip, cut into pieces.")
     font = small() * min(1, 6 * scale / sqrt(max(len(tissue.sections), 1)))
-    for name, corner in zip(tissue.sections, tissue.layout.corners - (0, raster.radius), strict=False):
-        ax.annotate(literal(name), corner, (0, 4), textcoords="offset points", fontsize=font, annotation_clip=False)
+    n_letters = max(int(1.7 * width * em() / font / tissue.layout.n_columns), 6)
+    names = [literal(_short(name, n_letters)) for name in tissue.sections]
+    for name, corner in zip(names, tissue.layout.corners - (0, raster.radius), strict=False):
+        ax.annotate(name, corner, (0, 4), textcoords="offset points", fontsize=font, annotation_clip=False)
     if isinstance(coloring, Numbers):
         extend = "max" if (coloring.values > coloring.scale.norm.vmax).any() else "neither"
         canvas.colorbar(coloring.scale, literal(coloring.title), ticks=MaxNLocator(2), extend=extend)
@@ -213,9 +215,9 @@ def _map(
     return canvas
 
 
-def _short(name: str) -> str:
+def _short(name: str, length: int = _LONGEST_NAME) -> str:
     """Cut out the middle, since close types often differ only at the end."""
-    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME // 2]}…{name[1 - _LONGEST_NAME // 2 :]}"
+    return name if len(name) <= length else f"{name[: length // 2]}…{name[1 - length // 2 :]}"
 
 
 def _small_maps(

@@ -43,7 +43,7 @@ class TissueMap:
         )
         corners = (tissue.layout.corners - (0, self._raster.radius) - self._corner) / self._size
         self.sections = list(zip(tissue.sections, corners.tolist(), strict=False))
-        self.n_cells, self.pitch = len(self._points), 0.95 / len(np.unique(corners[:, 0]))
+        self.n_cells, self.pitch = len(self._points), 0.95 / tissue.layout.n_columns
 
     def code(self, layer: str, name: object) -> int | None:
         """Return the number under which the page stores a category, if it has cells on the map."""
