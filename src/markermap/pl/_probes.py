@@ -78,7 +78,7 @@ def probes(
     for kind, (name, color) in _KINDS.items():
         if len(these := table[kinds == kind]):
             size, alpha = (area, 0.6) if kind in ("ok", "unjudged") else (0.35 * em() ** 2, 1)
-            dots = {"color": color, "alpha": alpha, "linewidths": 0, "rasterized": len(these) > 2000}
+            dots: dict[str, Any] = {"color": color, "alpha": alpha, "linewidths": 0, "rasterized": len(these) > 2000}
             handles.append(ax.scatter(these["x"], these["y"], size, **dots))
             names.append(f"{name} ({len(these):,})")
     has_unjudged = bool(table["agreement"].isna().any())

@@ -146,7 +146,7 @@ def _grid(
     scale = min(1.1 / ncols, 2.4 / ceil(len(colorings) / ncols), 0.8)
     if ax is None:
         figure = plt.figure(figsize=(1, 1), layout="none")
-        axes = [figure.add_axes((0, 0, 1, 1)) for _ in colorings]
+        axes: list[Any] = [figure.add_axes((0, 0, 1, 1)) for _ in colorings]
     elif len(axes := list(np.ravel(np.array(ax, dtype=object)))) != len(colorings):
         raise ValueError(f"`ax` must be {len(colorings)} axes, one for each `color`. Or leave it out for a new figure.")
     raster = tissue.raster(int(_PIXELS * max(scale, 0.3)), size)
@@ -195,9 +195,9 @@ def _map(
     )
     if tissue.layout.is_cut:
         canvas.note("A long strip, cut into pieces.")
-    font = small() * min(1, 6 * scale / sqrt(max(len(tissue.sections), 1)))
-    n_letters = max(int(1.7 * width * em() / font / tissue.layout.n_columns), 6)
-    names = [literal(_short(name, n_letters)) for name in tissue.sections]
+    names = [literal(_short(name)) for name in tissue.sections]
+    widest = 1.6 * width * em() / tissue.layout.n_columns / max([1, *map(len, names)])
+    font = min(small(), small() * 6 * scale / sqrt(max(len(names), 1)), widest)
     for name, corner in zip(names, tissue.layout.corners - (0, raster.radius), strict=False):
         ax.annotate(name, corner, (0, 4), textcoords="offset points", fontsize=font, annotation_clip=False)
     if isinstance(coloring, Numbers):
@@ -215,9 +215,9 @@ def _map(
     return canvas
 
 
-def _short(name: str, length: int = _LONGEST_NAME) -> str:
+def _short(name: str) -> str:
     """Cut out the middle, since close types often differ only at the end."""
-    return name if len(name) <= length else f"{name[: length // 2]}…{name[1 - length // 2 :]}"
+    return name if len(name) <= _LONGEST_NAME else f"{name[: _LONGEST_NAME // 2]}…{name[1 - _LONGEST_NAME // 2 :]}"
 
 
 def _small_maps(

@@ -63,7 +63,7 @@ class TissueMap:
 
     def keys(self) -> dict[str, dict[str, Any]]:
         """Return what the key of each layer shows: its entries, largest first, or its scale."""
-        keys = {}
+        keys, key = {}, dict[str, Any]()
         for name, layer in self.layers.items():
             if isinstance(layer, Numbers):
                 ends = (layer.scale.norm.vmin, layer.scale.norm.vmax)
@@ -85,7 +85,7 @@ class TissueMap:
         columns = [x[order], y[order]]
         for layer in self.layers.values():
             if isinstance(layer, Numbers):
-                steps = np.rint(_STEPS * layer.scale.norm(layer.values).filled(np.nan).clip(0, 1))
+                steps = np.rint(_STEPS * np.asarray(layer.scale.norm(layer.values)).clip(0, 1))
                 codes = np.where(np.isfinite(layer.values), steps, -1)
             else:
                 codes = layer.codes

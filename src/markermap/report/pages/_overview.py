@@ -69,8 +69,9 @@ class Overview:
         """Return each type's cells and best verdict, and the reference's worst fit."""
         verdicts = pd.concat([each["types"]["verdict"].astype(str) for each in self._records])
         best = verdicts.groupby(level=0, sort=False).agg(lambda each: min(each, key=VERDICTS.index))
+        n_reference = self._records[0]["types"]["n_reference"]
         return {
-            "types": count_types(cells, self._key, best.index).assign(verdict=best),
+            "types": count_types(cells, self._key, best.index).assign(verdict=best, n_reference=n_reference),
             "composition": self._records[0]["composition"],
             "reference_fit": pd.Series([each["reference_fit"] for each in self._records]).min(),
             "reference_fits": all(each["reference_fits"] for each in self._records),

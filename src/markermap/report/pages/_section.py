@@ -97,6 +97,8 @@ def _about_types(
         members = types.assign(name=types.index).groupby(types["group"].astype(str), sort=False)
         groups = members[["n_cells", "share"]].sum().assign(types=members["name"].agg(list), n_types=members.size())
         groups = groups.query("n_types > 1 and n_cells > 0").sort_values("n_cells", ascending=False, kind="stable")
+    # A table of profiles does not say how common its types are.
+    has_cells = "n_reference" not in types or bool(types["n_reference"].notna().any())
     markers: dict[str, list[Any]] = {}
     for name, rows in record["markers"].groupby("type", observed=True) if "markers" in record else ():
         logs = rows[["expected", "seen"]].to_numpy(float)
@@ -105,6 +107,7 @@ def _about_types(
         markers[str(name)] = list(zip(genes, (2**logs).tolist(), bars.tolist(), strict=True))
     return {
         "labelled": True,
+        "has_cells": has_cells,
         "types": types,
         "verdicts": {verdict: types[types["verdict"] == verdict] for verdict in VERDICTS},
         "groups": groups,
@@ -114,7 +117,7 @@ def _about_types(
             Column("Type", types.index, is_name=True),
             Column("Cells", types["n_cells"], ","),
             Column("In the section", types["share"], ".1%", bar="ours"),
-            Column("In the reference", types["reference"], ".1%", bar="other"),
+            *[Column("In the reference", types["reference"], ".1%", bar="other")] * has_cells,
             Column("Confidence", types["confidence"], ".2f", "mean"),
             *([Column("Support", types["support"], "z.2f")] if "support" in types else []),
             Column("Verdict", types["verdict"]),
@@ -173,6 +176,7 @@ def _sections(sections: pd.DataFrame) -> list[Column]:
     return [
         Column("Section", sections.index, is_name=True),
         Column("Cells", sections["n_cells"], ","),
+        *([Column("Values", sections["values"])] if "values" in sections else []),
         Column(
             "Corrected",
             np.where(sections["rescaled"], "yes", "no"),
