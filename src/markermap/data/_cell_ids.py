@@ -1,5 +1,7 @@
 """Find the id that the instrument gave each cell, and the run that it is an id of."""
 
+from collections.abc import Sequence
+
 import pandas as pd
 from anndata import AnnData
 
@@ -8,7 +10,7 @@ from markermap.data._containers import as_frame
 from markermap.data._shapes import link_columns
 
 # Xenium's and AtoMx's own column, and the one in which Proseg names the cell that it started from.
-_ID_COLUMNS = ("cell_id", "original_cell_id")
+_ID_WORDS = ("cellid", "originalcellid")
 # Xenium's and Visium HD's ids, which can be told from whatever joining put around them.
 _KNOWN_ID = r"(?<![A-Za-z])([a-p]{8}-\d+|cellid_\d{9}-\d+)"
 _RUN_WORDS = ("run", "runid", "slide", "slideid", "sample", "sampleid", "libraryid", "origident", "section", "batch")
@@ -17,7 +19,8 @@ _RUN_WORDS = ("run", "runid", "slide", "slideid", "sample", "sampleid", "library
 def cell_ids(adata: AnnData, section_key: str | None = None) -> pd.Index:
     """Return each cell's own id as text. Ids repeat where runs were joined."""
     obs = as_frame(adata.obs)
-    if (ids := _first_complete(obs, _ID_COLUMNS)) is not None:
+    # CosMx's `cell_ID` restarts in each field of view.
+    if (ids := _first_complete(obs, [name for name in _named(obs, _ID_WORDS) if name != "cell_ID"])) is not None:
         return ids
     names = pd.Index(obs.index.astype(str), dtype=object).rename(None)
     if (known := names.str.extract(_KNOWN_ID, expand=False)).notna().all():
@@ -29,7 +32,7 @@ def cell_ids(adata: AnnData, section_key: str | None = None) -> pd.Index:
     if not all(map(str.isdecimal, names)):
         return names
     # Only row numbers, as in a SpatialData's table.
-    ids = _first_complete(obs, (link_columns(adata)[1], *(name for name in obs if keyword(str(name)) in CELL_WORDS)))
+    ids = _first_complete(obs, [link_columns(adata)[1], *_named(obs, CELL_WORDS)])
     return names if ids is None else ids
 
 
@@ -42,11 +45,15 @@ def run_column(adata: AnnData, section_key: str | None = None) -> str | None:
 
 def _run_keys(adata: AnnData, section_key: str | None) -> list[str]:
     obs = as_frame(adata.obs)
-    named = (name for word in _RUN_WORDS for name in obs if keyword(str(name)) == word)
-    return [key for key in (section_key, link_columns(adata)[0], *named) if key in obs and obs[key].nunique() > 1]
+    keys = (section_key, link_columns(adata)[0], *_named(obs, _RUN_WORDS))
+    return [key for key in keys if key is not None and key in obs and obs[key].nunique() > 1]
 
 
-def _first_complete(obs: pd.DataFrame, keys: tuple[str | None, ...]) -> pd.Index | None:
+def _named(obs: pd.DataFrame, words: Sequence[str]) -> list[str]:
+    return [name for word in words for name in obs if keyword(str(name)) == word]
+
+
+def _first_complete(obs: pd.DataFrame, keys: Sequence[str | None]) -> pd.Index | None:
     for column in (obs[key] for key in keys if key in obs and obs[key].notna().all()):
         texts = [value.decode() if isinstance(value, bytes) else str(value) for value in column.tolist()]
         # Joining tables can turn whole numbers into floats.

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from markermap._messages import for_caller, listing, logger, option, warn
-from markermap.data._features import feature_types, is_gene
+from markermap.data._features import feature_types, is_gene, other_features
 from markermap.data._gene_names import SYNONYMS, differing_species, ensembl_ids, gene_symbols, symbol_columns
 from markermap.data._spellings import describe_absent
 
@@ -91,6 +91,8 @@ def match_genes(
             f"The genes that are looked for have Ensembl ids of {species[0]}, but the data's are of {species[1]}. "
             "Check that both are of the species that you mean: at most their symbols can match."
         )
+    if ids and any(ids) and other_features(var).all():
+        warn(f"Genes are looked for, but the data holds only {listing(feature_types(var).unique())}. Pass its RNA.")
     loose: dict[str, int] = {}
     rules = _loose_rules(wanted, var, symbols, own_ids, known_ids)
     while (positions < 0).any() and (entry := next(rules, None)):

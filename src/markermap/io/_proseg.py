@@ -72,6 +72,8 @@ def _read_sparse(path: Path, copies: list[Path], encoding: str | None) -> AnnDat
             "(Proseg writes it with --output-gene-metadata), or pass Proseg's .zarr store."
         )
     genes = _column(_columns.read_columns(copies[0], encoding), "gene", copies[0]).cast(pa.string()).to_pylist()
+    if not all(genes):
+        raise ValueError(f"{copies[0].name!r} has a gene without a name. Use the table as Proseg wrote it.")
     matrix = _tenx.read_market(path)
     if matrix.shape[1] != len(genes):
         raise ValueError(

@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from markermap.io._columns import LIMIT
+from markermap.io._cosmx import plain_id
 from markermap.io._source import check_size, open_text, parsing
 
 # An outline takes a kilobyte, and a slide can have a million.
@@ -19,9 +20,9 @@ def read_cells(path: Path, encoding: str | None) -> pa.Table:
 
     def as_row(entry: dict[str, Any]) -> Any:
         # Called for each object as it is parsed, so that the outlines are never all in memory.
-        if entry.get("type") != "Feature":
+        if "geometry" not in entry:
             return entry
-        number = str(entry["properties"]["cell_id"])
+        number = plain_id(str(entry["properties"]["cell_id"]))
         x, y = shape(entry["geometry"]).centroid.bounds[:2] if entry["geometry"] else (None, None)
         return {"cell_id": f"cellid_{number:0>9}-1" if number.isdecimal() else number, "x_centroid": x, "y_centroid": y}
 

@@ -4,7 +4,6 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
 from markermap._messages import option, warn
 from markermap.data import (
@@ -16,6 +15,7 @@ from markermap.data import (
     get_matrix,
     map_blocks,
     match_genes,
+    membership,
     obs_column,
     summarize_values,
     to_dense,
@@ -115,11 +115,10 @@ def flag_by_detection(
     codes, classes = encode_labels(obs_column(data, adata, labels_key))
     if not classes:
         raise ValueError(f"No cell has a label in {labels_key!r}. Pass a column of cell types or clusters.")
-    rows = np.flatnonzero(codes >= 0)
-    membership = sparse.csc_matrix((np.ones(len(rows)), (codes[rows], rows)), shape=(len(classes), len(codes)))
+    members = membership(codes, len(classes)).tocsc()
 
     def count(block: Block, start: int) -> tuple[np.ndarray, ValueSummary]:
-        return to_dense(membership[:, start : start + block.shape[0]] @ (block > 0)), summarize_values(block, start)
+        return to_dense(members[:, start : start + block.shape[0]] @ (block > 0)), summarize_values(block, start)
 
     detected, values = np.zeros((len(classes), adata.n_vars)), ValueSummary()
     for block_detected, block_values in map_blocks(get_matrix(adata, layer), count):
@@ -131,7 +130,7 @@ def flag_by_detection(
             "The matrix holds negative values, so it does not show which genes were detected. "
             f"Pass the layer that holds counts as {option('layer')}."
         )
-    shares = detected / np.bincount(codes[rows])[:, None]
+    shares = detected / members.getnnz(axis=1)[:, None]
     rare = shares.max(axis=0) < min_detection
     common = (shares >= common_detection).sum(axis=0) >= max(len(classes) / 2, 2)
     write_flags(adata, key_added, rare | common)
