@@ -204,3 +204,11 @@ def test_a_supervised_or_untrained_model_says_what_to_change(adata, train):
             call(adata)
     with pytest.raises(RuntimeError, match=r"train\(\)"):
         mm.model.MarkerMap(adata).predict()
+
+
+def test_nullable_text_is_written(model, query, adata, train, tmp_path):
+    for data in (query, adata):
+        data.obs.index = data.obs.index.astype("string")
+    assert model.impute(query, store=tmp_path / "out.zarr").obs_names.tolist() == query.obs_names.tolist()
+    train(adata).save(tmp_path / "model", save_anndata=True)
+    assert type(model).load(tmp_path / "model").adata.obs_names.tolist() == adata.obs_names.tolist()

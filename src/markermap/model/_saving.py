@@ -6,6 +6,7 @@ from copy import copy, deepcopy
 from pathlib import Path
 from typing import Any, Literal, Self
 
+import anndata
 import pandas as pd
 import pyro
 import rich
@@ -93,7 +94,11 @@ class SavingMixin(PanelModel):
         with tempfile.TemporaryDirectory(prefix=".markermap-partial-", dir=nearest) as scratch:
             draft = Path(scratch, "model")
             # scvi-tools would save Pyro's global store too, which holds other models' parameters.
-            with still_backed_by_its_file(self.adata), pyro.get_param_store().scope():
+            with (
+                still_backed_by_its_file(self.adata),
+                pyro.get_param_store().scope(),
+                anndata.settings.override(allow_write_nullable_strings=True),
+            ):
                 super(SavingMixin, plain).save(str(draft), prefix, save_anndata=save_anndata, **kwargs)
             if not folder.exists():
                 draft.rename(folder)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import zarr
-from anndata import AnnData
+from anndata import AnnData, settings
 from anndata.io import write_elem
 
 from markermap._files import staged
@@ -58,7 +58,7 @@ def gather(blocks: Blocks, shape: tuple[int, int], names: list[str]) -> dict[str
 def stream(blocks: Blocks, names: list[str], frame: AnnData, store: str | os.PathLike[str]) -> AnnData:
     """Write `frame` and the blocks to a store that appears only when it is complete; return it, left on disk."""
     chunks = (max(min(rows_per_block(frame.n_vars), frame.n_obs), 1), min(_CHUNK_GENES, frame.n_vars))
-    with staged(store) as draft:
+    with staged(store) as draft, settings.override(allow_write_nullable_strings=True):
         root = zarr.open_group(draft, mode="w", zarr_format=2)
         for slot in ("obs", "var"):
             write_elem(root, slot, _writable(getattr(frame, slot)))

@@ -14,6 +14,7 @@ from markermap.data import (
     check_unique_genes,
     ensembl_ids,
     estimated_genes,
+    feature_types,
     gene_symbols,
     get_matrix,
     get_modality,
@@ -23,6 +24,7 @@ from markermap.data import (
     match_genes,
     membership,
     obs_column,
+    other_features,
     to_dense,
 )
 from markermap.tl import _profiles
@@ -200,6 +202,10 @@ def _only_modality(data: Data, name: str) -> AnnData:
 def _shared_genes(reference: pd.DataFrame, section: pd.DataFrame) -> np.ndarray:
     """Return the reference's positions of the genes that a model of it will find in the section."""
     match = match_genes(reference.index, section, ids=ensembl_ids(reference), symbols=gene_symbols(reference))
+    if other_features(section).all() and not other_features(reference).all() and not ensembl_ids(reference):
+        warn(
+            f"The section holds only {listing(feature_types(section).unique())}, which is matched to genes. Pass its RNA."
+        )
     # Two of the reference's genes may differ in letter case alone, and the exact one has the section's column.
     exact_first = np.argsort(~reference.index.isin(section.index), kind="stable")
     columns = pd.Series(np.where(is_gene(reference), match.positions, -1)).iloc[exact_first]
