@@ -81,6 +81,8 @@ def test_a_spatialdata_lends_the_columns_and_centres_of_its_shapes():
         (cells("01", cell_id=["c_1_1_1", "c_1_2_1"]), ["c_1_1_1", "c_1_2_1"], None),
         (cells("01", original_cell_id=["p", "q"]), ["p", "q"], None),
         (cells("01", EntityID=[10**18 + 1, 10**18 + 2]), [str(10**18 + 1), str(10**18 + 2)], None),
+        (cells("01", **{"Cell ID": ["p", "q"]}), ["p", "q"], None),
+        (cells("ab", cell_id=[1, 1], fov=[1, 2]), ["a", "b"], None),
         (cells("ab", cell_id=["p", None]), ["a", "b"], None),
         (cells("ab", cell_id=[7.0, 7.0], sample=["s", "t"]), ["7", "7"], "sample"),
         (cells(["aaaadpbp-1", "aaaadpbp-1-1"]), ["aaaadpbp-1"] * 2, None),
@@ -102,3 +104,5 @@ def test_a_protein_is_not_the_gene_of_its_name(kind):
         assert data.find_candidates(None, var).tolist() == [False] * 3 + [True] * 2
     assert data.find_genes(["CD8A"], var, "exclude", None).tolist() == [1]
     assert data.match_genes(["CD8A"], var[:3]).positions.tolist() == [1]
+    with pytest.warns(UserWarning, match=f"holds only '{kind}'"):
+        data.match_genes(["CD8A"], var[:3], ids=["ENSG00000153563"])

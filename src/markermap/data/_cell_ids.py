@@ -19,8 +19,9 @@ _RUN_WORDS = ("run", "runid", "slide", "slideid", "sample", "sampleid", "library
 def cell_ids(adata: AnnData, section_key: str | None = None) -> pd.Index:
     """Return each cell's own id as text. Ids repeat where runs were joined."""
     obs = as_frame(adata.obs)
-    # CosMx's `cell_ID` restarts in each field of view.
-    if (ids := _first_complete(obs, [name for name in _named(obs, _ID_WORDS) if name != "cell_ID"])) is not None:
+    # CosMx's `cell_ID` restarts in each field of view, and so do some others.
+    ids = _first_complete(obs, [name for name in _named(obs, _ID_WORDS) if name != "cell_ID"])
+    if ids is not None and (ids.is_unique or not any(_is_unique(ids, obs[fov]) for fov in _named(obs, ["fov"]))):
         return ids
     names = pd.Index(obs.index.astype(str), dtype=object).rename(None)
     if (known := names.str.extract(_KNOWN_ID, expand=False)).notna().all():
@@ -39,8 +40,11 @@ def cell_ids(adata: AnnData, section_key: str | None = None) -> pd.Index:
 def run_column(adata: AnnData, section_key: str | None = None) -> str | None:
     """Name the column that tells joined runs apart: it has several values, and no id repeats within one."""
     obs, ids = as_frame(adata.obs), cell_ids(adata, section_key)
-    keys = _run_keys(adata, section_key)
-    return next((key for key in keys if pd.MultiIndex.from_arrays([obs[key], ids]).is_unique), None)
+    return next((key for key in _run_keys(adata, section_key) if _is_unique(ids, obs[key])), None)
+
+
+def _is_unique(ids: pd.Index, within: pd.Series) -> bool:
+    return pd.MultiIndex.from_arrays([within, ids]).is_unique
 
 
 def _run_keys(adata: AnnData, section_key: str | None) -> list[str]:

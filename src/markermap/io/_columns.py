@@ -77,7 +77,8 @@ def _read_parquet(path: Path) -> pa.Table:
 
 def _unpack(file: pq.ParquetFile, names: list[str], path: Path) -> pa.Table:
     """Measure the columns as they are read: a text that many rows share is stored once, so the file cannot tell."""
-    blocks, size = [], 0
+    blocks: list[pa.Table] = []
+    size = 0
     batches = file.iter_batches(BATCH_ROWS, columns=names)
     while True:
         with parsing(path, "Parquet"):

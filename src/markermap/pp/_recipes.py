@@ -65,23 +65,12 @@ def recipe_generative(
 
     Parameters
     ----------
-    data
-        Annotated counts.
-    layer
-        Layer to use instead of `X`.
-    train_cells
-        Boolean mask or row numbers of the cells that give the mean and variance; all cells by default.
-    modality
-        Modality of a MuData to read and write.
-    key_added
-        Layer for the result, which keeps the counts. By default the result replaces them.
-    copy
-        Whether to change and return a copy.
+    data, layer, train_cells, modality, key_added, copy
+        As for :func:`recipe_classification`.
 
     Returns
     -------
-    The copy if `copy=True`, otherwise `None`. Writes a dense float32 array to `layers[key_added]`, or else to
-    `layers[layer]`, or else to `X`.
+    The copy if `copy=True`, otherwise `None`. Writes to `layers[key_added]`, or else to `layers[layer]` or `X`.
     """
     return _apply(_for_generation, data, layer, train_cells, modality, key_added, copy)
 
