@@ -203,9 +203,8 @@ def _shared_genes(reference: pd.DataFrame, section: pd.DataFrame) -> np.ndarray:
     """Return the reference's positions of the genes that a model of it will find in the section."""
     match = match_genes(reference.index, section, ids=ensembl_ids(reference), symbols=gene_symbols(reference))
     if other_features(section).all() and not other_features(reference).all() and not ensembl_ids(reference):
-        warn(
-            f"The section holds only {listing(feature_types(section).unique())}, which is matched to genes. Pass its RNA."
-        )
+        kinds = listing(feature_types(section).unique())
+        warn(f"The section holds only {kinds}, but the reference seems to hold genes. Pass the section's RNA.")
     # Two of the reference's genes may differ in letter case alone, and the exact one has the section's column.
     exact_first = np.argsort(~reference.index.isin(section.index), kind="stable")
     columns = pd.Series(np.where(is_gene(reference), match.positions, -1)).iloc[exact_first]
