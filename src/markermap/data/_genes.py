@@ -216,7 +216,9 @@ def _fold(name: str) -> str:
 
 def _as_in_r(name: str) -> str:
     """Hide what `make.names` changes (HLA-A becomes HLA.A, and 7SK X7SK), and Seurat's dashes for underscores."""
-    return re.sub(r"^x(?=\d)", "", re.sub(r"[\W_]", ".", _fold(name)))
+    name = _fold(name)
+    name = name if name.isalnum() else re.sub(r"[\W_]", ".", name)
+    return name[1:] if name[:1] == "x" and name[1:2].isdecimal() else name
 
 
 def _look_up(keys: list[str], known: list[str]) -> np.ndarray:

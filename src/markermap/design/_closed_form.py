@@ -61,7 +61,8 @@ def _fit_gene_model(
 
     train, cells = reference.train, reference.validation
     features = features_of(train, x)
-    model = GeneModel.fit(features, train.values, scaler.mean, scaler.sd, reference.scale, task.show_progress)
+    n_known = knows_batch * len(reference.batch_shares)
+    model = GeneModel.fit(features, train.values, scaler.mean, scaler.sd, reference.scale, n_known, task.show_progress)
     if len(cells) < 2:
         model, held_out = model.calibrate(features, train.values, train.weights, task.rng)
         return model, held_out._replace(variance=np.full_like(held_out.variance, np.nan))

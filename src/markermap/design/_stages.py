@@ -35,6 +35,8 @@ _QUICK_GATE, _ASSAY_ANCHOR, _ASSAY_MARGIN = _Schedule(128, steps=100, passes=0),
 # errors are those of its short training, which more cells do not cure.
 _MOST_EVIDENCE = 2000
 _REFIT = _Schedule(256, steps=400, passes=12)
+# A wider panel is learnt sooner: beyond the first size the refit shortens in proportion, up to the second.
+_REFIT_SIZES = (112, 300)
 # The running mean lags the logit network, which therefore oscillates at the other networks' rate.
 _SELECT_RATES = {"lr": 5e-3, "gate_lr": 0.05, "logit_lr": 2e-4}
 _REFIT_RATES = {"lr": 1e-2, "weight_decay": 0.3}
@@ -201,7 +203,8 @@ class Stages:
         )
         inputs = refit_inputs(self.reference, panel, np.random.default_rng(self.seed))
         train, validation = self._batches(inputs, components, _REFIT, selecting=False)
-        plan = self._plan(module, self._n_epochs(train, _REFIT), _REFIT_RATES)
+        share = _REFIT_SIZES[0] / float(np.clip(len(panel), *_REFIT_SIZES))
+        plan = self._plan(module, self._n_epochs(train, _REFIT, share), _REFIT_RATES)
         self.runner.fit(plan, train, validation)
         self.history |= {f"refit_{name}": table.add_prefix("refit_") for name, table in plan.history.items()}
         return module
@@ -244,8 +247,8 @@ class Stages:
     def _plan(self, module: MarkerVAE, n_epochs: int, recipe: dict[str, Any]) -> MarkerTrainingPlan:
         return MarkerTrainingPlan(module, n_epochs=n_epochs, seed=self.seed, **recipe | self.runner.plan_kwargs)
 
-    def _n_epochs(self, train: Minibatches, schedule: _Schedule) -> int:
-        steps = max(schedule.steps, schedule.passes * train.n_cells / schedule.batch_size)
+    def _n_epochs(self, train: Minibatches, schedule: _Schedule, share: float = 1) -> int:
+        steps = share * max(schedule.steps, schedule.passes * train.n_cells / schedule.batch_size)
         return self.max_epochs or max(round(steps / len(train)), 1)
 
     def _annotations(self, cells: ReferenceCells, *, selecting: bool) -> dict[str, np.ndarray]:

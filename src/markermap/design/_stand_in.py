@@ -1,6 +1,6 @@
 """What stands in for the reference when a section is read. None of it needs the network."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -79,10 +79,14 @@ class StandIn:
             batch_shares=reference.batch_shares,
             logit_offset=np.zeros(len(source.classes), np.float32),
             states=self._states,
-            assay_features=self.assay_features(x, values) if imputes else None,
             hidden_r2=self._hidden_r2() if imputes else None,
             parent_of=None if source.hierarchy is None else source.hierarchy.parent_of,
         )
+
+    def fit_for_tissue(self, var: pd.DataFrame) -> Fit:
+        """Return a fit that can also check imputation in tissue, from features that are just the panel."""
+        fit, values = self.fit(var, imputes=True), self.values()
+        return replace(fit, assay_features=self.assay_features(self.scaler(values), values))
 
     def assay_features(self, features: np.ndarray, values: np.ndarray) -> AssayFeatures | None:
         """Say what an assay's cells would have of the `features` of the cells in `values`. Call `fit` first."""

@@ -345,7 +345,7 @@ class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
 
         if for_sections:
             stand_in = StandIn(reference, np.sort(wishes.forced))
-            self._fit = stand_in.fit(var, imputes=True)
+            self._fit = stand_in.fit_for_tissue(var)
             self._pending = partial(finish, (stand_in, self._fit))
         else:
             finish()

@@ -60,15 +60,25 @@ class GeneModel:
 
     @classmethod
     def fit(
-        cls, features: np.ndarray, values: Block, mean: np.ndarray, sd: np.ndarray, scale: Scale, show_progress: bool
+        cls,
+        features: np.ndarray,
+        values: Block,
+        mean: np.ndarray,
+        sd: np.ndarray,
+        scale: Scale,
+        n_covariates: int,
+        show_progress: bool,
     ) -> "GeneModel":
-        """Fit to the training cells' `values` (`log1p` of counts), whose moments are `mean` and `sd`."""
+        """Fit to the training cells' `values` (`log1p` of counts), whose moments are `mean` and `sd`.
+
+        The last `n_covariates` features are batches.
+        """
         counts = scale == "counts"
         low, high = (to_dense(extreme).ravel() for extreme in (values.min(axis=0), values.max(axis=0)))
         # A count that is predicted never to occur could not be covered by any interval.
         low = np.maximum(low, 0.02 * mean) if counts else low
         ones, unset = np.ones_like(mean), np.empty(0, np.float32)
-        model = cls(counts, *regress_genes(features, values, sd**2), mean, low, high, ones, ones, unset)
+        model = cls(counts, *regress_genes(features, values, sd**2, n_covariates), mean, low, high, ones, ones, unset)
         if not counts:
             return model
 

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 import numpy as np
-from sklearn.utils.extmath import randomized_svd
+
+from markermap.readout._regression import leading_directions
 
 _MOST_FACTORS = 128
 _RIDGE = 0.05
@@ -24,8 +25,8 @@ class PanelCovariance:
 
     @classmethod
     def fit(cls, x: np.ndarray) -> "PanelCovariance":
-        """Factor the training cells."""
-        _, singular, directions = randomized_svd(x, min(_MOST_FACTORS, *x.shape), n_iter=2, random_state=0)
+        """Factor standardised cells."""
+        singular, directions = leading_directions(x, min(_MOST_FACTORS, *x.shape))
         loadings = directions.T * singular / np.float32(len(x) ** 0.5)
         return cls(loadings, np.maximum((x**2).mean(axis=0) - (loadings**2).sum(axis=1), 0) + _RIDGE)
 

@@ -7,7 +7,10 @@ from sklearn.utils.extmath import randomized_svd
 
 from markermap.data import Block
 
-_MOST_DIRECTIONS = 512
+# Directions beyond one for every so many cells cost time, and add more noise than signal.
+_DIRECTIONS, _CELLS_PER_DIRECTION = (128, 512), 16
+# Enough to put a covariate's direction among the leading ones.
+_COVARIATE_GAIN = 10
 _PRIOR_SCALES = np.geomspace(1e-3, 30, 14, dtype=np.float32)
 
 
@@ -19,12 +22,17 @@ class LinearMap(NamedTuple):
     weights: np.ndarray
 
 
-def regress_genes(features: np.ndarray, values: Block, variances: np.ndarray) -> LinearMap:
-    """Fit ridge regressions whose penalties, by direction and by gene, are learned from all genes together."""
+def regress_genes(features: np.ndarray, values: Block, variances: np.ndarray, n_covariates: int) -> LinearMap:
+    """Fit ridge regressions whose penalties, by direction and by gene, are learned from all genes together.
+
+    The last `n_covariates` features are kept however little they vary.
+    """
     n_cells = len(features)
     centre = features.mean(axis=0)
     centred = features - centre
-    basis = _whiten(centred, min(_MOST_DIRECTIONS, max(n_cells // 3, 1)))
+    gain = np.r_[np.ones(len(centre) - n_covariates), np.full(n_covariates, _COVARIATE_GAIN)].astype(np.float32)
+    n_directions = int(np.clip(n_cells // _CELLS_PER_DIRECTION, *_DIRECTIONS)) + n_covariates
+    basis = gain[:, None] * _whiten(centred * gain, min(n_directions, max(n_cells // 3, 1)))
     scores = centred @ basis
     # With orthonormal scores these are the least-squares coefficients, each with the gene's noise variance.
     coefficients = np.asarray(values.T @ (scores - scores.mean(axis=0))).T
@@ -46,10 +54,15 @@ def regress_genes(features: np.ndarray, values: Block, variances: np.ndarray) ->
 
 def _whiten(centred: np.ndarray, n_directions: int) -> np.ndarray:
     """Return a map to the leading principal components, scaled to unit length."""
-    if centred.shape[1] > 2 * _MOST_DIRECTIONS:
-        _, singular, directions = randomized_svd(centred, n_directions, n_iter=2, random_state=0)
-    else:
-        power, vectors = np.linalg.eigh((centred.T @ centred).astype(np.float64))
-        singular, directions = np.sqrt(np.maximum(power[::-1], 0))[:n_directions], vectors.T[::-1][:n_directions]
+    singular, directions = leading_directions(centred, n_directions)
     kept = singular > 2e-3 * singular[0]
     return (directions[kept].T / singular[kept]).astype(np.float32)
+
+
+def leading_directions(x: np.ndarray, n_directions: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the largest singular values, and their directions among the columns as rows."""
+    if x.shape[1] > 4 * max(n_directions, _DIRECTIONS[0]):
+        return randomized_svd(x, n_directions, n_iter=2, random_state=0)[1:]
+    power, vectors = np.linalg.eigh((x.T @ x).astype(np.float64))
+    singular = np.sqrt(np.maximum(power[::-1], 0))
+    return singular[:n_directions].astype(np.float32), vectors.T[::-1][:n_directions].astype(np.float32)

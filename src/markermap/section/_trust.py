@@ -40,7 +40,7 @@ def check_imputation(reader: QueryReader, sections: list[int]) -> list[pd.DataFr
                 hidden, without = fold & rules.usable, replace(rules, sample=panel, usable=rules.usable & ~fold)
                 if hidden.any() and without.usable.any():
                     without = without if rules.correction is None else without.with_correction()
-                    # The gene model passes the panel through, which is the first of its features.
+                    # The panel comes first among the features, so its genes need no gene model.
                     cells = without.sample_cells
                     x = (cells.features()[:, : len(hidden)] if without.denoises else cells.x)[:, hidden]
                     imputed = fit.scaler[hidden].restore(x, floor=fit.summary.low >= 0)
