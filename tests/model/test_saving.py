@@ -168,7 +168,8 @@ def test_newer_damaged_and_absent_models_are_refused(model, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["format1_counts_scvi1.4", "format1_log_scvi1.5", "format1_dates_pyro", "format2_dates_tree"]
+    "name",
+    ["format1_counts_scvi1.4", "format1_log_scvi1.5", "format1_dates_pyro", "format2_dates_tree", "format3_given"],
 )
 def test_released_models_open_and_give_the_same_results(name):
     expected = json.loads((SAVED / name / "expected.json").read_text())
@@ -191,6 +192,14 @@ def test_released_models_open_and_give_the_same_results(name):
         results["recall"] = model.get_type_performance()["recall"]
     for key, values in results.items():
         np.testing.assert_allclose(values, expected[key], rtol=2e-3, atol=2e-3, err_msg=key)
+
+
+def test_a_released_model_of_profiles_opens_and_gives_the_same_labels():
+    expected = json.loads((SAVED / "format3_profiles" / "expected.json").read_text())
+    model = MarkerMap.load(SAVED / "format3_profiles")
+    query = ad.AnnData(np.array(expected["query"], np.float32), var=pd.DataFrame(index=expected["genes"]))
+    assert model.from_profiles
+    assert (model.predict(query) == expected["labels"]).mean() > 0.9
 
 
 @pytest.mark.parametrize("name", ["format1_counts_scvi1.4", "format1_log_scvi1.5"])

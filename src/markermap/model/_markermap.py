@@ -313,7 +313,7 @@ class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
         for name, value in (("max_epochs", max_epochs), ("batch_size", batch_size), ("max_cells", max_cells)):
             if value is not None:
                 check_count(name, value)
-        self._pending, for_sections = None, self._for_sections
+        for_sections = self._for_sections
         settings, source, adata = self._settings, self._source("Training"), self._reference("Training")
         wishes, var = self._wishes or settings.resolve(as_frame(adata.var)), as_frame(adata.var)
         if (estimated := estimated_genes(adata, self.get_setup_arg("layer"))).any():
@@ -333,7 +333,7 @@ class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
         def finish(summarized: tuple[StandIn, Fit] | None = None) -> None:
             stages = Stages(reference, settings, self._selector_cls, runner, max_epochs, batch_size, seed)
             task = DesignTask(reference, settings, wishes, seed, deepcopy(rng), runner.show_progress)
-            with torch.random.fork_rng(devices=[]):
+            with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
                 module, fit = design_panel(task, stages, var, summarized)
             panel, scores = fit.by_rank.panel, np.array(fit.markers["score"])
             record = self._record(fit, seed) | {"load": task.loads(panel)}

@@ -154,7 +154,6 @@ def _count_shares(counts: np.ndarray, codes: np.ndarray, groups: np.ndarray) -> 
     n_genes, totals = counts.shape[1], counts.sum(axis=1, dtype=np.float64)
     # A deep cell counts for more than a shallow one, but not in proportion: cells differ by more than sampling.
     weights = np.sqrt(totals) * totals.sum() / max(np.sqrt(totals).sum(), 1e-9)
-    weights = weights.astype(np.float32)
     parts, in_group = as_shares(counts), membership(groups[codes], groups.max() + 1, np.float32)
     by_state = membership(codes, len(groups), np.float32).multiply(weights).tocsr() @ parts
     sums = membership(groups, groups.max() + 1) @ by_state
@@ -162,6 +161,7 @@ def _count_shares(counts: np.ndarray, codes: np.ndarray, groups: np.ndarray) -> 
     by_group = as_shares(sums + _TYPE_PRIOR * n_genes * average)
     shares = as_shares(by_state + _STATE_PRIOR * n_genes * by_group[groups])
     if len(by_group) > 1:
+        weights = (weights / max(weights.mean(), 1e-9)).astype(np.float32)
         errors = in_group @ ((parts - by_group.astype(np.float32)[groups[codes]]) * weights[:, None]) ** 2
         sampling = (errors / np.maximum(in_group @ weights, 1e-9)[:, None] ** 2).mean(axis=0)
         reliability = np.clip(1 - sampling / (by_group.var(axis=0, ddof=1) + 1e-20), 0.02, 1)

@@ -1,4 +1,7 @@
-"""Add a saved model for later releases to open: `python make.py NAME [log] [dates] [pyro] [tree]`. Never remake one."""
+"""Add a saved model for later releases to open: `python make.py NAME [OPTION ...]`. Never remake one.
+
+The options are log, dates, pyro, tree, and for a model of `tl.annotate`, given or profiles.
+"""
 
 import json
 import sys
@@ -33,6 +36,16 @@ scvi.settings.seed = 0
 mm.model.MarkerMap.setup_anndata(adata, labels_key="cell_type", batch_key="donor", **columns)
 model = mm.model.MarkerMap(adata, 4, include=["gene0"], budget=100, n_hidden=8, n_latent=3, **controls)
 model.train()
+section = adata[:, model.get_markers().index].copy()
+if "given" in sys.argv[2:]:
+    model = mm.tl.annotate(section, adata, labels_key="cell_type")
+if "profiles" in sys.argv[2:]:
+    section = adata[:60].copy()
+    model = mm.tl.annotate(section, adata.to_df().groupby(adata.obs["cell_type"].astype(str)).mean().T)
+    model.save(folder)
+    expected = {"genes": section.var_names, "query": section.X.toarray().astype(int), "labels": model.predict(section)}
+    (folder / "expected.json").write_text(json.dumps({key: each.tolist() for key, each in expected.items()}) + "\n")
+    sys.exit()
 model.save(folder)
 
 query = adata[:5, model.get_markers().index].copy()
