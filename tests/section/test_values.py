@@ -116,7 +116,10 @@ def test_genes_that_a_joined_slide_never_measured_are_left_out_there(model, draw
     with pytest.warns(UserWarning, match="different panels"):
         imputed = model.impute(joined, section_key="slide", keep_measured=True)
     assert set(imputed.var_names[imputed.var["markermap_measured"]]) == set(panel) - set(lacking)
-    if fill != 0:
+    if fill == 0:
+        with pytest.warns(UserWarning, match=r"G11.*`section_key='slide'`"):
+            model.predict(joined)
+    else:
         with pytest.raises(ValueError, match=r"NaN.*`section_key`"):
             model.annotate(joined)
 

@@ -1,6 +1,6 @@
 """Internal: the one place that knows how cells are stored and how a gene name is matched."""
 
-from markermap.data._cell_ids import cell_ids, run_column
+from markermap.data._cell_ids import cell_ids, run_column, run_columns
 from markermap.data._containers import (
     Data,
     as_frame,
@@ -125,6 +125,7 @@ __all__ = [
     "readable_names",
     "replace_annotation",
     "run_column",
+    "run_columns",
     "sample_by_class",
     "still_backed_by_its_file",
     "stratified_split",

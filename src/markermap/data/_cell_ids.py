@@ -26,7 +26,7 @@ def cell_ids(adata: AnnData, section_key: str | None = None) -> pd.Index:
     names = pd.Index(obs.index.astype(str), dtype=object).rename(None)
     if (known := names.str.extract(_KNOWN_ID, expand=False)).notna().all():
         return known
-    for key in _run_keys(adata, section_key):
+    for key in run_columns(adata, section_key):
         if (bare := _without_runs(names, obs[key])) is not None:
             names = bare
             break
@@ -40,14 +40,15 @@ def cell_ids(adata: AnnData, section_key: str | None = None) -> pd.Index:
 def run_column(adata: AnnData, section_key: str | None = None) -> str | None:
     """Name the column that tells joined runs apart: it has several values, and no id repeats within one."""
     obs, ids = as_frame(adata.obs), cell_ids(adata, section_key)
-    return next((key for key in _run_keys(adata, section_key) if _is_unique(ids, obs[key])), None)
+    return next((key for key in run_columns(adata, section_key) if _is_unique(ids, obs[key])), None)
 
 
 def _is_unique(ids: pd.Index, within: pd.Series) -> bool:
     return pd.MultiIndex.from_arrays([within, ids]).is_unique
 
 
-def _run_keys(adata: AnnData, section_key: str | None) -> list[str]:
+def run_columns(adata: AnnData, section_key: str | None = None) -> list[str]:
+    """Name the columns that may tell joined runs apart, the likeliest first."""
     obs = as_frame(adata.obs)
     keys = (section_key, link_columns(adata)[0], *_named(obs, _RUN_WORDS))
     return [key for key in keys if key is not None and key in obs and obs[key].nunique() > 1]

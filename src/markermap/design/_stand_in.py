@@ -58,9 +58,9 @@ class StandIn:
     def fit(self, var: pd.DataFrame, *, imputes: bool) -> Fit:
         """Return a fit that reads sections of counts. What the network adds is left at its defaults."""
         reference, values = self.reference, self.values()
-        source, x = reference.source, self.scaler(values)
         self._kind = reference.summary.kind(reference.scale)
         self._states, self._codes = States.fit(values, self._labels, self._weights, self.scaler, self._kind)
+        source, x = reference.source, self.scaler(values)
         self._covariance = PanelCovariance.fit(x)
         codes = self._labels if (self._labels >= 0).any() else np.zeros(len(x), np.int64)
         _, means, variances = ClassMoments.of(x, codes, max(len(source.classes), 1))

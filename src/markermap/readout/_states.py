@@ -4,6 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -47,19 +48,20 @@ class States:
         cls, values: np.ndarray, labels: np.ndarray, weights: np.ndarray, scaler: Scaler, kind: ValueKind
     ) -> tuple["States", np.ndarray]:
         """Summarise the cells' `values`, which are logarithms unless scaled; return each one's state too."""
-        x = even = scaler(values)
-        counts, spread, landscape = None, 0.0, x
-        if kind.scale != "scaled" and values.min() >= 0:
+        shares, spread = None, 0.0
+        if kind.scale == "scaled" or values.min() < 0:
+            even = values
+            codes, types = _split_types(scaler(values), labels)
+        else:
             logs = replace(kind, scale="log")
-            amounts, counts = logs.amounts(values), logs.counts(values)
-            landscape = log_at_depth(amounts)
-            even, totals = scaler(landscape / math.log(kind.base)), amounts.sum(axis=1, dtype=np.float64)
+            totals = logs.amounts(values).sum(axis=1, dtype=np.float64)
             spread = float(totals.std() / max(totals.mean(), 1e-30))
-        codes, types = _split_types(landscape, labels)
-        sizes, means, variances = ClassMoments.of(x, codes)
-        shares = None if counts is None else _count_shares(counts, codes, _groups(types))
+            even = log_at_depth(logs.amounts(values)) / math.log(kind.base)
+            codes, types = _split_types(even, labels)
+            shares = _count_shares(cast(np.ndarray, logs.counts(values)), codes, _groups(types))
+        sizes, means, variances = ClassMoments.of(scaler(values), codes)
         in_reference = as_shares(np.bincount(codes, weights)).astype(np.float32)
-        _, even_means, even_variances = ClassMoments.of(even, codes)
+        _, even_means, even_variances = ClassMoments.of(scaler(even), codes)
         return cls(types, in_reference, sizes, means, variances, even_means, even_variances, shares, spread), codes
 
     @classmethod

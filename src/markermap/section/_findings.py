@@ -71,6 +71,14 @@ def of_reading(reader: "QueryReader") -> Iterator[Finding]:
             "That also happens when slides with different panels are joined. Such genes are left out there; do not "
             "take their zeros for measurements.",
         )
+    elif len(reader.names) == 1 and (runs := reader.query.find_joined_runs(reader.samples[0])):
+        yield Finding(
+            "joined_panels",
+            "warning",
+            f"Some genes are blank in whole parts of column {runs[0]!r}, as when slides with different panels are "
+            f"joined: {listing(runs[1], 30)}. Their zeros are read as measurements, unless those parts are read apart.",
+            f"Pass {option('section_key', runs[0])}.",
+        )
     for key, name, problem in (
         ("dead_probes", "dead", "dead, blank in nearly every cell of"),
         ("disagreeing_probes", "disagrees", "at odds with the reference's pattern across types in"),
@@ -110,7 +118,8 @@ def _of_values(reader: "QueryReader") -> Iterator[Finding]:
     units = [sample.units for sample in reader.samples]
     names = list(dict.fromkeys(each.name for each in units))
     guessed = any(not each.sure and (each.mismatch or each.scale == "counts") for each in units)
-    if reader.query.scale == "auto" and (guessed or len(names) > 1 or names == ["fractional counts"]):
+    unsaid = len(names) > 1 or names == ["fractional counts"] or (reader.mismatch and reader.rescale is True)
+    if reader.query.scale == "auto" and (guessed or unsaid):
         places = [reader.where(each.name == name for each in units) for name in names]
         text = " ".join(f"The values of {place} are read as {name}." for place, name in zip(places, names, strict=True))
         doubt = " Such fractions could be counts or their logarithms, and only their shape speaks for this." * guessed

@@ -25,6 +25,7 @@ from markermap.data import (
     match_genes,
     membership,
     readable_names,
+    run_columns,
     summarize_values,
     to_dense,
 )
@@ -61,6 +62,7 @@ class Query:
         check_scale(scale)
         self._matrix, self._var, self._fit = get_matrix(cells, layer), as_frame(cells.var), fit
         self.scale, self.estimated, self._has_gaps = scale, estimated_genes(cells, layer), False
+        self._cells = cells
         self.n_cells: int = self._matrix.shape[0]
         self.genes = np.array(fit.panel_genes, dtype=object)
         symbols = None if fit.gene_symbols is None else [fit.gene_symbols[gene] for gene in fit.panel]
@@ -116,6 +118,16 @@ class Query:
         units = units_of_sections(summaries, (sizes * self.present.sum()).tolist(), self._fit, self.scale)
         blank = find_unmeasured(values, seen > 0, self._fit.panel_states) | np.isnan(seen)
         return [Sample(*fields) for fields in zip(chosen, values, sizes.tolist(), units, blank, strict=True)]
+
+    def find_joined_runs(self, sample: Sample) -> tuple[str, np.ndarray] | None:
+        """Return a column that divides a section into runs with different panels, and the genes that some run lacks."""
+        for key in run_columns(self._cells) if len(sample.rows) else ():
+            runs = as_frame(self._cells.obs)[key].iloc[sample.rows].astype(str).to_numpy()
+            parts = [sample.values[rows] for rows in pd.Series(runs).groupby(runs).indices.values()]
+            blank = find_unmeasured(parts, np.array([part.any(axis=0) for part in parts]), self._fit.panel_states)
+            if blank.any():
+                return key, self.symbols[blank.any(axis=0)]
+        return None
 
     def blocks(self, n_rows: int, others: np.ndarray = NO_COLUMNS) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
         """Yield the cells in order, at most `n_rows` at a time: their rows, the panel, and the `others` columns."""
