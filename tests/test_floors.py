@@ -1,5 +1,6 @@
 import ast
 import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -91,3 +92,14 @@ def test_messages_leave_the_spelling_of_an_option_to_the_caller():
         for node in walk(tree, is_for_python)
         if isinstance(node, ast.Constant) and (found := written_out.search(str(node.value)))
     ] == []
+
+
+def test_a_name_means_one_thing():
+    """The plot of a confusion matrix is named after its table, as scanpy's plots are after their tools."""
+    defined = Counter(
+        node.name
+        for tree in MODULES.values()
+        for node in tree.body
+        if isinstance(node, ast.ClassDef) or (isinstance(node, ast.FunctionDef) and not node.name.startswith("_"))
+    )
+    assert [name for name, count in defined.items() if count > 1] == ["confusion_matrix"]

@@ -62,7 +62,7 @@ def test_a_mudata_lends_its_columns_and_positions():
         for key, values in {"slide": [2] * 4, "donor": list("rrqq"), "prot:donor": list("rrqq")}.items():
             assert data.has_column(container, rna, key)
             assert data.obs_column(container, rna, key).tolist() == values
-        data.gather(mdata, rna)
+        data.copy_into_modality(mdata, rna)
 
 
 def test_a_spatialdata_lends_the_columns_and_centres_of_its_shapes():

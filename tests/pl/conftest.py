@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 from anndata import AnnData
 
-from markermap.data import write_panel
+from markermap.data import record_panel
 
 
 @pytest.fixture(autouse=True)
@@ -21,7 +21,7 @@ def adata():
     obs = pd.DataFrame({"type": pd.Categorical.from_codes(codes, ["T", "B", "NK"])}, [f"c{i}" for i in range(60)])
     adata = AnnData(counts, obs=obs, var=pd.DataFrame(index=[f"g{i}" for i in range(12)]))
     settings = {"method": "mine", "labels_key": "type"}
-    write_panel(adata, np.array([2, 3, 1, 0]), np.array([0.4, 0.3, 0.2, 0.1]), settings)
+    record_panel(adata, np.array([2, 3, 1, 0]), np.array([0.4, 0.3, 0.2, 0.1]), settings)
     rebuilt = (counts + counts.mean(axis=0)) / 2
     rebuilt[:, :4] = counts[:, :4]
     adata.layers["markermap_reconstruction"] = rebuilt

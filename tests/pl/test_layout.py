@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from markermap import pl
-from markermap.data import write_panel
+from markermap.data import record_panel
 
 AWKWARD = ["_hidden", r"$\nonsense$", "US$5 or $6", "Müller/glía", "CD4-positive, alpha-beta memory T cell"]
 PLOTS = {
@@ -48,7 +48,7 @@ def make_inputs(make_runs, record):
         counts = rng.poisson(2, (len(labels), len(genes))).astype(np.float32)
         obs = pd.DataFrame({"$type$": labels}, np.arange(len(labels)).astype(str))
         adata = AnnData(counts, obs, pd.DataFrame(index=genes))
-        write_panel(adata, np.arange(n_genes), rng.random(n_genes), {"labels_key": "$type$", "method": "$m$"})
+        record_panel(adata, np.arange(n_genes), rng.random(n_genes), {"labels_key": "$type$", "method": "$m$"})
         adata.layers["markermap_reconstruction"] = counts / 2
         adata.obsm["spatial"], adata.obs["slide"] = rng.random((len(labels), 2)), rng.choice(AWKWARD[:3], len(labels))
         adata.var["markermap_efficiency"] = rng.lognormal(size=len(genes))

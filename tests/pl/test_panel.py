@@ -7,7 +7,7 @@ from mudata import MuData
 from scipy import sparse
 
 from markermap import pl
-from markermap.data import write_panel
+from markermap.data import record_panel
 
 ORDERED = ["g3", "g0", "g1", "g2"]
 
@@ -137,7 +137,7 @@ def test_unusable_colours_give_way_to_our_own(adata, stored):
 
 
 def test_ranks_give_scores_and_mark_included_genes(adata):
-    write_panel(adata, np.array([5, 7, 1, 0]), np.array([np.nan, 2, -1, 3]), {"include": ["g5", "g7"]}, key="other")
+    record_panel(adata, np.array([5, 7, 1, 0]), np.array([np.nan, 2, -1, 3]), {"include": ["g5", "g7"]}, key="other")
     ax = pl.ranks(adata, key="other", n_genes=3, show=False)
     assert [name.split() for name in names(ax.yaxis)] == [["g5", "1"], ["g7", "2"], ["g1", "3"]]
     assert [(round(bar.get_center()[1]), bar.get_width()) for bar in ax.patches] == [(1, 2), (2, -1)]

@@ -18,10 +18,10 @@ from markermap.cli._options import GeneList, Options
 from markermap.data import (
     SYNONYMS,
     Data,
+    copy_into_modality,
     drop_controls,
     encode_labels,
     ensembl_ids,
-    gather,
     gene_list,
     get_matrix,
     get_modality,
@@ -156,7 +156,7 @@ def _read_cells(path: Path, options: Options, *, needs_matrix: bool) -> tuple[Da
     if data.isbacked:
         click.get_current_context().call_on_close(data.file.close)
     adata = get_modality(data, options.modality)
-    gather(data, adata)
+    copy_into_modality(data, adata)
     # The columns of genes that an option names may be kept by a MuData, or for `X` and not for `.raw`.
     named = [getattr(options, name, None) for name in ("gene_symbols", "prior")]
     named += [*getattr(options, "exclude", ()), *getattr(options, "candidates", ())]

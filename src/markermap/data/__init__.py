@@ -5,7 +5,7 @@ from markermap.data._containers import (
     Data,
     as_frame,
     choose_table,
-    gather,
+    copy_into_modality,
     get_modality,
     has_column,
     is_spatialdata,
@@ -50,7 +50,7 @@ from markermap.data._positions import find_positions, position_columns, position
 from markermap.data._sample import GroupTotals, cells_that_fit, membership, read_sample
 from markermap.data._scale import SCALES, Scale, ValueKind, ValueSummary, summarize_values
 from markermap.data._shapes import Shapes
-from markermap.data._slots import estimated_genes, read_panel, replace_annotation, write_panel
+from markermap.data._slots import estimated_genes, read_panel, record_panel, replace_annotation
 from markermap.data._spellings import describe_absent, other_spellings
 from markermap.data._splits import Split, sample_by_class, stratified_split
 from markermap.data._tree import Tree, read_tree
@@ -83,6 +83,7 @@ __all__ = [
     "check_unique_genes",
     "choose_table",
     "content_order",
+    "copy_into_modality",
     "describe_absent",
     "differing_species",
     "drop_controls",
@@ -96,7 +97,6 @@ __all__ = [
     "find_positions",
     "fingerprints",
     "flag_paralogue_probes",
-    "gather",
     "gene_list",
     "gene_symbols",
     "get_matrix",
@@ -123,6 +123,7 @@ __all__ = [
     "read_sample",
     "read_tree",
     "readable_names",
+    "record_panel",
     "replace_annotation",
     "run_column",
     "run_columns",
@@ -133,5 +134,4 @@ __all__ = [
     "to_dense",
     "to_depth",
     "typical_total",
-    "write_panel",
 ]

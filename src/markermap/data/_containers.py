@@ -123,7 +123,7 @@ def has_column(data: Data, adata: AnnData, key: str | None) -> bool:
     return key is not None and (key in adata.obs or key in _other_columns(data, adata))
 
 
-def gather(data: Data, adata: AnnData) -> None:
+def copy_into_modality(data: Data, adata: AnnData) -> None:
     """Copy into a modality the columns and positions that only the rest of its MuData has."""
     if not isinstance(data, MuData):
         return

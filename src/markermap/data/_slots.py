@@ -13,7 +13,7 @@ _CELL_SLOTS = ("label", "confidence", "group", "group_confidence", "parent", "pa
 _GENE_SLOTS = ("efficiency", "agreement", "probe")
 
 
-def write_panel(
+def record_panel(
     adata: AnnData,
     panel: np.ndarray,
     scores: np.ndarray,

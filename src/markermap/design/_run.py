@@ -13,7 +13,7 @@ from markermap.design._reasons import describe_markers
 from markermap.design._stages import Stages
 from markermap.design._stand_in import StandIn
 from markermap.design._task import DesignTask
-from markermap.design._types import describe_types
+from markermap.design._types import score_types
 from markermap.design._validation import Validation
 from markermap.fit import Fit, Origin, Targets, batch_covariates, gene_features, in_panel_order
 from markermap.module import MarkerVAE
@@ -56,7 +56,7 @@ def design_panel(
         markers=describe_markers(task, panel, scores) | {"drop_without": drops},
         curve=pd.DataFrame(curve[::-1]).to_dict("list"),
         performance=curve[0] | calibration,
-        types=describe_types(task, panel, validation),
+        types=score_types(task, panel, validation),
         targets=_describe_targets(task),
         origin=Origin(
             reference.train.rows,

@@ -12,7 +12,7 @@ from markermap.screen import find_marks
 _PASS_MARK = 0.6
 
 
-def describe_types(task: DesignTask, panel: np.ndarray, validation: Validation) -> dict[str, list[Any]] | None:
+def score_types(task: DesignTask, panel: np.ndarray, validation: Validation) -> dict[str, list[Any]] | None:
     """Return the columns of `get_type_performance`, or `None` if the network gives no labels."""
     classes, cells = task.reference.source.classes, task.reference.validation
     if len(classes) < 2 or not task.has_labels:

@@ -22,7 +22,7 @@ from markermap._text import (
 from markermap.io._annotations import add_positions, as_annotations
 from markermap.io._cosmx import name_by_fov
 from markermap.io._damage import report_damage
-from markermap.io._numbers import Numbers
+from markermap.io._numbers import NumberRows
 from markermap.io._orientation import Orientation, find_orientation
 from markermap.io._source import Limit
 from markermap.io._table import Row, Table
@@ -50,7 +50,7 @@ def read_counts(table: Table, orientation: Orientation | None, *, usually_cells:
     header, names, body = _find_header(table)
     name_column, notes, measured = _sort_columns(table, header, names, body)
     columns = [table.as_name(names[position], header.line) for position in measured]
-    numbers = Numbers(table, columns)
+    numbers = NumberRows(table, columns)
     rows: list[str] = []
     texts: dict[int, list[str]] = {position: [] for position in notes}
     run = slice(measured[0], measured[-1] + 1) if measured[-1] - measured[0] + 1 == len(measured) else None

@@ -11,7 +11,7 @@ _TABLE = re.compile(r"\.(csv|tsv|parquet|geojson)(\.gz)?$")
 _SUFFIX = re.compile(r"(\.(csv|tsv|txt|xlsx|parquet|geojson|h5|mtx|loom))?(\.gz)?$")
 
 
-def find_matrix(folder: Path, patterns: Sequence[str]) -> Path:
+def search_folder(folder: Path, patterns: Sequence[str]) -> Path:
     """Return the folder's only matrix, by the first pattern that fits. It may lie up to two levels down."""
     for depth in range(3):
         inner = (

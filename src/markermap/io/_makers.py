@@ -56,7 +56,7 @@ def find_matrix(path: Path) -> Path:
     """Return `path` if it is a file or a store, and otherwise the matrix in that folder."""
     if not path.is_dir() or is_zarr(path):
         return path
-    return _folders.find_matrix(path, [pattern for maker in MAKERS.values() for pattern in maker.matrices])
+    return _folders.search_folder(path, [pattern for maker in MAKERS.values() for pattern in maker.matrices])
 
 
 def read_own_format(file: Path, kind: str, orientation: Orientation | None, encoding: str | None) -> AnnData | None:

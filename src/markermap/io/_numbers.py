@@ -12,7 +12,7 @@ from markermap.io._table import Table
 _BLOCK_VALUES = 2_000_000
 
 
-class Numbers:
+class NumberRows:
     """Collects rows of numbers, and checks that a point or a comma means the same throughout."""
 
     def __init__(self, table: Table, columns: Sequence[str]) -> None:

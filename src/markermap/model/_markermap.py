@@ -18,7 +18,7 @@ from mudata import MuData
 from scvi import REGISTRY_KEYS
 
 from markermap._messages import logger, warn
-from markermap.data import Data, Scale, as_frame, estimated_genes, write_panel
+from markermap.data import Data, Scale, as_frame, estimated_genes, record_panel
 from markermap.design import (
     ByType,
     DesignTask,
@@ -337,7 +337,7 @@ class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
                 module, fit = design_panel(task, stages, var, summarized)
             panel, scores = fit.by_rank.panel, np.array(fit.markers["score"])
             record = self._record(fit, seed) | {"load": task.loads(panel)}
-            write_panel(adata, panel, scores, record, key=settings.key_added, r2=fit.r2)
+            record_panel(adata, panel, scores, record, key=settings.key_added, r2=fit.r2)
             self.module, self._fit, self.history_ = module.to(runner.device), fit, stages.history
             self.trainer = runner.trainer
             if runner.trainer.is_global_zero and not for_sections:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from markermap._messages import logger, option
-from markermap.data import Data, get_modality, write_panel
+from markermap.data import Data, get_modality, record_panel
 from markermap.tl._inputs import label_column, open_data, resolve_seed, whole_number
 from markermap.tl._methods import MethodLike, get_method
 from markermap.tl._task import SelectionTask, named_columns
@@ -142,7 +142,7 @@ def select_markers(
         source.file.open()  # `to_memory` closes the user's file.
     elif copy:
         adata = adata.copy()
-    write_panel(get_modality(adata, modality), panel.positions, panel.scores, settings, key=key_added, r2=panel.r2)
+    record_panel(get_modality(adata, modality), panel.positions, panel.scores, settings, key=key_added, r2=panel.r2)
     logger.info(f"Selected {n_markers} genes with {selector.name}: see `var['{key_added}_selected']`.")
     return adata if copy else None
 
