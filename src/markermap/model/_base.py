@@ -29,7 +29,7 @@ class _FromTraining:
         return vars(model)[self._name]
 
     def __set__(self, model: "PanelModel", value: Any) -> None:
-        vars(model)[self._name] = value
+        model.__dict__[self._name] = value
 
 
 class PanelModel(BaseModelClass):

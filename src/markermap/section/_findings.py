@@ -62,12 +62,12 @@ def of_reading(reader: "QueryReader") -> Iterator[Finding]:
             "reference is of the same tissue.",
         )
     if (blank := np.array([sample.blank for sample in reader.samples])).any():
-        genes = reader.query.symbols[blank.any(axis=0)]
+        genes, lacking = reader.query.symbols[blank.any(axis=0)], np.ravel(blank.any(axis=1))
         yield Finding(
             "joined_panels",
             "warning",
             f"{len(genes)} of the panel's {blank.shape[1]} genes {'is' if len(genes) == 1 else 'are'} dead, blank in "
-            f"every cell of {where(blank.any(axis=1))} but not in like cells of other sections: {listing(genes, 30)}. "
+            f"every cell of {where(lacking)} but not in like cells of other sections: {listing(genes, 30)}. "
             "That also happens when slides with different panels are joined. Such genes are left out there; do not "
             "take their zeros for measurements.",
         )

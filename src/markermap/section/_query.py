@@ -159,7 +159,10 @@ class Query:
         prints, lowest, first_gap = np.empty((self.n_cells, 2)), np.zeros(n_sections), None
         seen, gaps = np.zeros((2, n_sections, self.present.sum()))
         for start, block in iter_blocks(self._matrix, self.columns[self.present]):
-            rows, stored = slice(start, start + block.shape[0]), block.data if sparse.issparse(block) else block
+            rows, stored = (
+                slice(start, start + block.shape[0]),
+                block.data if isinstance(block, sparse.csr_matrix) else block,
+            )
             here, codes = np.unique(sections[rows], return_inverse=True)
             members = membership(codes, len(here), np.float32)
             if not np.isfinite(stored).all():

@@ -132,7 +132,7 @@ def annotate(
         if are_profiles:
             model = given_panel.from_profiles(stand_in, genes, labels_key, parent_key, key_added)
         else:
-            setup = {"labels_key": labels_key, "batch_key": batch_key, "parent_key": parent_key}
+            setup: dict[str, Any] = {"labels_key": labels_key, "batch_key": batch_key, "parent_key": parent_key}
             setup |= {"unlabeled_category": unlabeled_category, "target_keys": targets}
             settings = {"scale": reference_scale, "key_added": key_added}
             model = given_panel.from_cells(stand_in, stand_in.var_names[genes].tolist(), setup, settings, train_kwargs)
