@@ -53,6 +53,8 @@ class Overview:
         record: dict[str, Any] = {"section_key": "section", "sections": pd.concat(self._sections)}
         if "types" in self._records[0]:
             record |= self._about_types(cells)
+        else:
+            cells = cells.drop(columns=[f"{self._key}_label", f"{self._key}_confidence"])
         findings = pd.concat([each["findings"] for each in self._records], keys=self.names, names=["section"])
         # A warning is given once, in the words of the first section that has it.
         by_key = findings.query("level == 'warning'").reset_index().groupby("finding", sort=False)
