@@ -117,6 +117,7 @@ def test_mistakes_are_named_and_write_nothing(adata, tmp_path):
 def test_the_genes_can_be_searched_filtered_and_sorted_in_a_browser(train, browser, without_figures, tmp_path):
     adata = mm.datasets.simulate(300, 40, n_types=3, seed=0)
     adata.obs["cell_type"] = adata.obs["cell_type"].cat.rename_categories(["T cell", "CD4, T cell", "<b>B</b>"])
+    adata.var_names = [f"gene{number:02}" for number in range(40)]
     markers = (model := train(adata, 6)).get_markers()
     mm.report.write(model, tmp_path / "panel.html")
     page = browser.new_page()

@@ -63,6 +63,7 @@ def gene_table(design: Design, settings: Mapping[str, Any], units: str, symbols:
     markers["n_marked"] = list(map(len, _types_in(markers["marked"], types)))
     markers = markers.sort_values(["heading", "n_marked", "marked", "rank"])
     context = markers.reindex(columns=["marks", "separates", "varies_in", "moves_with"]).fillna("")
+    about = context["varies_in"].mask(markers["purpose"] == "pair", context["separates"])
     notes = [
         [
             f"{words} {gene[column]}."
@@ -84,7 +85,7 @@ def gene_table(design: Design, settings: Mapping[str, Any], units: str, symbols:
     return {
         "columns": columns,
         "groups": [_PURPOSES[purpose].format(group=group) for purpose in markers["purpose"]],
-        "tags": _types_in(context.iloc[:, :3].agg(", ".join, axis=1), types),
+        "tags": _types_in(about.mask(markers["purpose"] == "type", context["marks"]), types),
         "choices": types,
     }
 
