@@ -40,7 +40,7 @@ def test_another_platform_is_corrected_in_one_line_or_warned_of(model, draw, log
     assert accuracy(model, section) > 0.97
     assert len(log.messages) == len(corrections(log)) == 1
     pd.testing.assert_frame_equal(model.predict(section, soft=True), model.predict(section, soft=True, rescale=True))
-    with pytest.warns(UserWarning, match="another platform.*'auto'"):
+    with pytest.warns(UserWarning, match="another platform.*Leave out `rescale=False`"):
         model.predict(section, rescale=False)
     with pytest.warns(UserWarning, match="another platform.*at least 20 cells"):
         model.predict(section[:19])

@@ -1,5 +1,6 @@
 """How likely a cell's counts are, given the shares that are expected of it."""
 
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -35,12 +36,9 @@ class Likelihood:
 
     def _at(self, level: int) -> tuple[np.ndarray, np.ndarray]:
         if level not in self._by_level:
-            total = np.exp(level / _DEPTHS_PER_E_FOLD)
-            mean = total * self.shares.astype(np.float64)
+            total = math.exp(level / _DEPTHS_PER_E_FOLD)
+            mean = total * self.shares.astype(np.float32)
             excess = np.log1p(mean * self.assay.overdispersion)
             weights = total * (np.log(mean + 1e-30) - excess)
-            self._by_level[level] = (
-                (weights - weights.mean(axis=0)).T.astype(np.float32),
-                (excess.sum(axis=1) / self.assay.overdispersion).astype(np.float32),
-            )
+            self._by_level[level] = (weights - weights.mean(axis=0)).T, excess.sum(axis=1) / self.assay.overdispersion
         return self._by_level[level]

@@ -97,7 +97,7 @@ class AnnotationMixin(QueryingMixin):
         settings = {
             "version": __version__,
             "rescale": reader.rescale,
-            "min_counts": max(rules.min_counts for rules in reader.section_rules),
+            "min_counts": float(reader.min_counts.max()),
             "section_key": section_key,
             "layer": self._layer(cells, layer),
             "labels_key": self.get_setup_arg("labels_key"),

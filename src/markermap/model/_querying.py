@@ -66,7 +66,8 @@ class QueryingMixin(PanelModel):
         layer
             The layer to read. By default the one that was registered if `adata` has it, else `X`.
         section_key
-            An `obs` column of sections, slides or runs, each of which is checked and corrected on its own.
+            An `obs` column of sections, slides, runs or cores. Those that were measured alike are corrected
+            together, and each is checked on its own.
         scale
             What the values are: `"counts"` (whole or fractional), `"normalized"` counts, their `"log"`, or `"scaled"`
             values. By default each section's own values tell, and the log says what they were taken for.
@@ -84,9 +85,9 @@ class QueryingMixin(PanelModel):
             )
         result = np.empty((cells.n_obs, len(classes)), np.float32) if soft else np.empty(cells.n_obs, np.int32)
         n_too_few, least = 0, 0.0
-        for rows, _, read in self._reader(adata, self._query(cells, layer, scale), rescale, section_key):
+        for rows, read in self._reader(adata, self._query(cells, layer, scale), rescale, section_key):
             result[rows] = read.probabilities if soft else read.probabilities.argmax(axis=1)
-            n_too_few, least = n_too_few + int(read.too_few.sum()), max(least, read.rules.min_counts)
+            n_too_few, least = n_too_few + int(read.too_few.sum()), max(least, float(np.max(read.min_counts)))
         if n_too_few:
             amount = "no counts" if least <= 1 else f"fewer than {least:g} counts"
             warn(
@@ -122,7 +123,7 @@ class QueryingMixin(PanelModel):
         self._trained()
         cells = self._cells(adata)
         latent = np.empty((cells.n_obs, self._settings.n_latent), np.float32)
-        for rows, _, read in self._reader(adata, self._query(cells, layer, scale), rescale, section_key):
+        for rows, read in self._reader(adata, self._query(cells, layer, scale), rescale, section_key):
             latent[rows] = encode(read.rules.module, read.x, "qz_mean")
         return latent
 

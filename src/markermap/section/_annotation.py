@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from markermap._messages import option
+from markermap.data import membership
 from markermap.fit import encode
 from markermap.section._findings import Finding, as_table, of_reference, of_results
 from markermap.section._groups import join_confused
@@ -53,9 +54,9 @@ def check_section(cells: AnnData, min_counts: float | None) -> None:
 def annotate_cells(reader: QueryReader, classes: list[Any], parents: list[Any]) -> SectionResults:
     """Go through the query once. `classes` is empty for a model without labels, and `parents` for one without those."""
     parent_of = reader.fit.parent_of if parents else None
-    evidence = TypeEvidence.gather(reader, len(classes)) if classes else None
-    groups = None if evidence is None else join_confused(evidence.confusion, parent_of)
-    found = _read_cells(reader, groups, parent_of)
+    evidence = TypeEvidence(reader, len(classes)) if classes else None
+    groups = join_confused(_confusion(reader), parent_of) if classes else None
+    found = _read_cells(reader, evidence, groups, parent_of)
     too_few, columns, tables = found.pop("too_few"), dict[str, Any](), dict[str, Any]()
     cases = {"few_counts": too_few, "unfamiliar": found["novelty"] >= UNFAMILIAR}
     if evidence is not None and groups is not None:
@@ -89,22 +90,35 @@ def annotate_cells(reader: QueryReader, classes: list[Any], parents: list[Any]) 
     return SectionResults(columns, tables | {"findings": as_table(findings)}, findings)
 
 
-def _read_cells(reader: QueryReader, groups: np.ndarray | None, parent_of: np.ndarray | None) -> dict[str, np.ndarray]:
+def _confusion(reader: QueryReader) -> np.ndarray:
+    """Return the sum of each type's probabilities (columns) in the sampled cells that get each label (rows)."""
+    confusion = np.zeros((len(reader.fit.profile.shares),) * 2)
+    for rules in reader.distinct_rules:
+        if len(rules.sample):
+            probabilities = rules.sample_cells.probabilities
+            confusion += membership(probabilities.argmax(axis=1), len(confusion), np.float32) @ probabilities
+    return confusion
+
+
+def _read_cells(
+    reader: QueryReader, evidence: TypeEvidence | None, groups: np.ndarray | None, parent_of: np.ndarray | None
+) -> dict[str, np.ndarray]:
     """Return each cell's results by name, with codes for labels. Only a block's probabilities are ever held."""
-    scores = [novelty_scores(rules)[:, None] if len(rules.sample) > 1 else None for rules in reader.section_rules]
+    scores = {rules: novelty_scores(rules)[:, None] for rules in reader.distinct_rules if len(rules.sample) > 1}
     targets, results = reader.fit.targets, dict[str, np.ndarray]()
-    for rows, section, cells in reader:
+    for rows, cells in reader:
         found: dict[str, np.ndarray] = {}
-        if groups is not None:
+        if evidence is not None and groups is not None:
             probabilities, each = cells.probabilities, np.arange(len(rows))
             labels = probabilities.argmax(axis=1)
             found |= {"label": labels, "confidence": probabilities[each, labels]}
             found["group_confidence"] = _summed(probabilities, groups)[each, groups[labels]]
+            evidence.add(cells, np.where(cells.too_few, -1, labels))
             if parent_of is not None:
                 by_parent = _summed(probabilities, parent_of)
                 found |= {"parent": by_parent.argmax(axis=1), "parent_confidence": by_parent.max(axis=1)}
         found["novelty"] = np.full(len(rows), np.nan, np.float32)
-        if (score := scores[section]) is not None:
+        if (score := scores.get(cells.rules)) is not None:
             found["novelty"][:] = cells.rules.neighbourhoods.spread(score, cells.standardized)[:, 0]
         if targets is not None:
             estimates = targets.mean + targets.sd * encode(cells.rules.module, cells.x, "continuous").astype(float)
@@ -121,7 +135,7 @@ def _read_cells(reader: QueryReader, groups: np.ndarray | None, parent_of: np.nd
 
 
 def _summed(probabilities: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    return np.minimum(probabilities @ np.eye(codes.max() + 1, dtype=np.float32)[codes], 1)
+    return np.minimum(probabilities @ membership(codes, codes.max() + 1, np.float32).T, 1)
 
 
 def _categorical(codes: np.ndarray, names: list[Any]) -> pd.Categorical:
@@ -131,38 +145,36 @@ def _categorical(codes: np.ndarray, names: list[Any]) -> pd.Categorical:
 
 def _sections(reader: QueryReader, statuses: np.ndarray) -> pd.DataFrame:
     counts = np.bincount(reader.codes * len(STATUSES) + statuses, minlength=len(reader.names) * len(STATUSES))
-    rows = [
-        {
-            "n_cells": int(found.sum()),
-            "values": sample.units.name,
-            "rescaled": rules.correction is not None,
-            "misfit": rules.misfit,
-            "background": np.nan if rules.correction is None else rules.correction.background,
-            "median_counts": float(np.median(rules(sample.values).totals)),
-            "min_counts": float(rules.min_counts),
-            **{f"n_{name}": int(count) for name, count in zip(STATUSES[1:], found[1:], strict=True)},
-        }
-        for rules, sample, found in zip(
-            reader.section_rules, reader.samples, counts.reshape(-1, len(STATUSES)), strict=True
-        )
-    ]
-    return pd.DataFrame(rows, pd.Index(reader.names, name="section"))
+    counts, rules = counts.reshape(-1, len(STATUSES)), reader.section_rules
+    mixtures = [each.correction and each.correction.mixture for each in rules]
+    molecules = (each(sample.values).counts for each, sample in zip(rules, reader.samples, strict=True))
+    columns = {
+        "n_cells": counts.sum(axis=1),
+        "values": [sample.units.name for sample in reader.samples],
+        "rescaled": [each.correction is not None for each in rules],
+        "pool": reader.rules_codes,
+        "misfit": [float(each.misfit) for each in rules],
+        "background": [each.background if each else np.nan for each in mixtures],
+        "median_counts": [np.nan if each is None else float(np.median(each.sum(axis=1))) for each in molecules],
+        "min_counts": reader.min_counts,
+    }
+    by_status = {f"n_{name}": counts[:, code] for code, name in enumerate(STATUSES) if code}
+    return pd.DataFrame(columns | by_status, pd.Index(reader.names, name="section"))
 
 
 def _probes(reader: QueryReader) -> pd.DataFrame:
-    tables = [
-        pd.DataFrame(
-            {
-                "section": name,
-                "gene": reader.query.genes,
-                "efficiency": _efficiency(rules),
-                "agreement": rules.agreement,
-                "status": pd.Categorical.from_codes(rules.disagrees + 2 * rules.dead, PROBE_STATUSES),
-            }
-        )[reader.query.present]
-        for name, rules in zip(reader.names, reader.section_rules, strict=True)
-    ]
-    table = pd.concat(tables, ignore_index=True).astype({"section": "category", "gene": "category"})
+    present, rules = reader.query.present, reader.distinct_rules
+    found = {
+        "efficiency": [_efficiency(each) for each in rules],
+        "agreement": [each.agreement for each in rules],
+        "status": [each.disagrees + 2 * each.dead for each in rules],
+    }
+    table = pd.MultiIndex.from_product([reader.names, reader.query.genes[present]], names=["section", "gene"])
+    table = table.to_frame(index=False).astype("category")
+    table = table.assign(
+        **{name: np.array(rows)[reader.rules_codes][:, present].ravel() for name, rows in found.items()}
+    )
+    table["status"] = pd.Categorical.from_codes(table["status"], PROBE_STATUSES)
     return table.set_axis(table.index.astype(str))
 
 

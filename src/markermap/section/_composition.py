@@ -6,13 +6,14 @@ low for just the markers of one type.
 """
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import expit, logit, logsumexp, softmax
+from scipy.optimize import minimize, minimize_scalar
+from scipy.special import expit, logit, softmax
 
 from markermap.assay import Assay, with_background
 from markermap.readout import as_shares
 
-_MOST_CELLS = 1500
+# Enough of a sample for an estimate that has few parameters.
+SOME_CELLS = 1500
 # No model fits real cells exactly, so however many there are, they count as this many; likewise the genes.
 _CELL_EVIDENCE, _GENE_EVIDENCE = 30, 100
 _SHARE_PRIOR = 0.15
@@ -21,27 +22,21 @@ _REFERENCE_PRIOR = 3
 # Left free, a high background would explain a section of one type as a faint mix of all.
 _BACKGROUND, _BACKGROUND_PRECISION = 0.35, 30
 # A measured panel spans more brightness than the markers of a design, and its types are broader than one state.
-MEASURED = Assay(compression=0.7, overdispersion=1 / 1.5)
+MEASURED = Assay(compression=0.7, overdispersion=0.5)
 # Brightness is compressed above a floor of this part of an average gene.
 _FLOOR = 0.1
 _SATURATION = 3
-_HEAD_START = 10
-_SEARCH = {"maxiter": 30, "ftol": 1e-5}
 
 
-def damped(counts: np.ndarray) -> np.ndarray:
-    """Let high counts add less and less evidence, as under a negative binomial."""
-    return _SATURATION * np.log1p(counts / _SATURATION)
-
-
-def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarray) -> np.ndarray:
-    """Return each type's share of the section.
+def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return each type's share of the section, and the share of a cell's counts that is background.
 
     In the reference, `shares` are each type's shares of the counts, and `usual` its share of the cells.
     """
     n_types, n_genes = shares.shape
     log_bulk = np.log(counts.sum(axis=0, dtype=np.float64) + 0.5)
-    cells = damped(counts[:_MOST_CELLS])
+    # High counts add less and less evidence, as under a negative binomial.
+    cells = _SATURATION * np.log1p(counts[:SOME_CELLS] / _SATURATION)
     bulk = as_shares(cells.sum(axis=0, dtype=np.float64) + 0.5)
     plausibility, n_evidence = _REFERENCE_PRIOR * np.log(usual + 1e-6), min(n_genes, _GENE_EVIDENCE)
 
@@ -52,10 +47,10 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
 
         own = as_shares(shares * (bulk / expected))
         emitted = with_background(own, bulk, background)
-        joint = cells @ np.log(emitted).T.astype(np.float32) + np.log(mix + 1e-30)
-        each = logsumexp(joint, axis=1, keepdims=True)
-        posterior = np.exp(joint - each) * (_CELL_EVIDENCE / len(cells))
-        by_emitted = (posterior.T.astype(np.float32) @ cells) / emitted
+        joint = cells @ np.log(emitted).T.astype(np.float32) + np.log(mix + 1e-30).astype(np.float32)
+        posterior, each = _normalize(joint)
+        posterior *= _CELL_EVIDENCE / len(cells)
+        by_emitted = (posterior.T @ cells) / emitted
         by_own = (1 - background) * by_emitted * own
         by_efficiency = by_own.sum(axis=0) - by_own.sum(axis=1) @ own
 
@@ -65,7 +60,7 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
         spread = (efficiency**2).mean() + 1e-4
 
         drift = parameters[-1] - logit(_BACKGROUND)
-        gain = _CELL_EVIDENCE * each.mean() - n_evidence / 2 * np.log(spread)
+        gain = _CELL_EVIDENCE * each - n_evidence / 2 * np.log(spread)
         gain += _SHARE_PRIOR * np.log(mix + 1e-30).sum() - _BACKGROUND_PRECISION * drift**2 / 2
         gain += mix @ plausibility
         by_expected = (
@@ -78,9 +73,32 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
     # Cells of one type fit any single type equally well, so a search from an even mix may settle on the wrong one.
     spreads = (log_bulk - MEASURED.compression * np.log(shares + _FLOOR / n_genes)).var(axis=1) + 1e-4
     likeliest = (plausibility - n_evidence / 2 * np.log(spreads)).argmax()
-    starts = [np.zeros(n_types), np.log(_HEAD_START * n_types) * (np.arange(n_types) == likeliest)]
+    starts = [np.zeros(n_types), np.log(10 * n_types) * (np.arange(n_types) == likeliest)]
     searches = [
-        minimize(loss, np.r_[start, logit(_BACKGROUND)], jac=True, method="L-BFGS-B", options=_SEARCH)
+        minimize(
+            loss, np.r_[start, logit(_BACKGROUND)], jac=True, method="L-BFGS-B", options={"maxiter": 30, "ftol": 1e-5}
+        )
         for start in starts
     ]
-    return softmax(min(searches, key=lambda search: search.fun).x[:-1])
+    mix = softmax(min(searches, key=lambda search: search.fun).x[:-1])
+    return mix, _likeliest_background(counts[:SOME_CELLS], shares, mix)
+
+
+def _likeliest_background(counts: np.ndarray, shares: np.ndarray, mix: np.ndarray) -> float:
+    """Return the background by the counts alone, now that the mix is settled."""
+    bulk = as_shares(counts.sum(axis=0, dtype=np.float64) + 0.5)
+    own = as_shares(shares * bulk / (mix @ shares))
+
+    def loss(background: float) -> float:
+        emitted = np.log(with_background(own, bulk, background)).astype(np.float32)
+        return -_normalize(counts @ emitted.T + np.log(mix + 1e-30))[1]
+
+    return float(minimize_scalar(loss, bounds=(0.01, 0.9), method="bounded", options={"xatol": 0.01}).x)
+
+
+def _normalize(joint: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the cells' probabilities of each type and their mean log-likelihood, given the joint logarithms."""
+    best = joint.max(axis=1, keepdims=True)
+    odds = np.exp(joint - best)
+    sums = odds.sum(axis=1, keepdims=True)
+    return odds / sums, float((best + np.log(sums)).mean(dtype=np.float64))

@@ -76,7 +76,7 @@ class Estimates:
         n_rows = rows_per_block(len(self.genes))
         steps = self.reader.batches(n_rows, self.kept[copied])
         for rows, others, parts in progress(steps, "Imputing", total=-(-len(self.batches) // n_rows)):
-            results = [(places, estimate(cells, self.batches[rows][places])) for places, _, cells in parts]
+            results = [(places, estimate(cells, self.batches[rows][places])) for places, cells in parts]
             if len(results) == 1 and not copied.any():
                 yield rows, results[0][1]
                 continue

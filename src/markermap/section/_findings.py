@@ -8,12 +8,12 @@ import pandas as pd
 
 from markermap._messages import listing, logger, option, warn
 from markermap.section._rules import FEWEST_TO_RESCALE
+from markermap.section._shift import ONE_TYPE
 
 if TYPE_CHECKING:
     from markermap.section._query_reader import QueryReader
 
 NEEDS_CELLS = f"learns the platform from the query, which needs at least {FEWEST_TO_RESCALE} cells with counts"
-_ONE_TYPE = 0.9
 
 
 class Finding(NamedTuple):
@@ -92,15 +92,16 @@ def of_reading(reader: "QueryReader") -> Iterator[Finding]:
                 f"{where(marks.any(axis=1))}: {listing(genes, 30)}. Such probes are left out, and estimated from the "
                 "others. Do not rely on their measurements.",
             )
-    if reader.small:
+    small = [name for index, name in enumerate(reader.names) if len(reader.well_measured(index)) < FEWEST_TO_RESCALE]
+    if small and len(rules) > 1:
         yield Finding(
             "small_sections",
             "warning",
             f"These sections have under {FEWEST_TO_RESCALE} cells with enough counts, so they are read like the "
-            f"sections taken together: {listing(reader.names[index] for index in reader.small)}. Check that they "
+            f"sections taken together: {listing(small)}. Check that they "
             "did not fail.",
         )
-    if any(uniform := [bool(each.correction and each.correction.largest_share > _ONE_TYPE) for each in rules]):
+    if any(uniform := [bool(each.correction and each.correction.mix.max() > ONE_TYPE) for each in rules]):
         yield Finding(
             "one_type",
             "info",

@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 # Two groups are joined while one's cells give the other this much of the probability that they give their own.
-_CONFUSED = 0.15
+_CONFUSED = 0.12
+# But not if the cells of both give their own group this probability, on average.
+_SURE = 0.75
 _MOST_NAMED = 3
 
 
@@ -21,13 +23,16 @@ def join_confused(confusion: np.ndarray, parents: np.ndarray | None) -> np.ndarr
     while True:
         # One more cell of its own keeps a stray cell or two from deciding a type's group.
         own = np.diag(confusion) + 1
-        overlap = may_join * (confusion + confusion.T) / (2 * np.sqrt(np.outer(own, own)))
+        unsure = np.diag(confusion) < _SURE * confusion.sum(axis=1)
+        overlap = (
+            (may_join & (unsure[:, None] | unsure)) * (confusion + confusion.T) / (2 * np.sqrt(np.outer(own, own)))
+        )
         kept, joined = np.unravel_index(overlap.argmax(), overlap.shape)
         if overlap[kept, joined] < _CONFUSED:
             return np.unique(groups, return_inverse=True)[1]
         confusion[kept] += confusion[joined]
         confusion[:, kept] += confusion[:, joined]
-        may_join[joined] = may_join[:, joined] = False
+        confusion[joined] = confusion[:, joined] = 0
         groups[groups == joined] = kept
 
 

@@ -42,9 +42,9 @@ def _unexplained(cells: MeasuredCells, counts: np.ndarray, members: np.ndarray, 
     seen = as_shares(as_shares(counts)[members].mean(axis=1) + 1e-9)
     depths = counts.sum(axis=1)[members].sum(axis=1) + 1
     trust = np.ones(len(members), np.float32)
-    for _ in range(1 if cells.corrected is None else _ROUNDS):
+    for _ in range(1 if cells.rules.correction is None else _ROUNDS):
         own = states.shares
-        if cells.corrected is not None:
+        if cells.rules.correction is not None:
             own = as_shares(own * efficiencies(counts, cells.by_state, labelled.shares, trust[nearest]))
         emitted = (1 - _BACKGROUND) * own + _BACKGROUND * as_shares(trust[nearest] @ counts + 0.5)
         # Spill-over between neighbours looks like no one state, but like a mixture of them.

@@ -19,7 +19,7 @@ _CLEAR_PATTERN, _PATTERN_CELLS = 0.08, 75
 _FEWEST_PATTERN_CELLS = 5
 # A pattern this much fainter than expected counts as much as one of the wrong shape.
 _FAINT = 0.25
-LEAST_AGREEMENT = 0.2
+_LEAST_AGREEMENT = 0.2
 _WITNESS_CORRELATION = 0.25
 
 
@@ -37,6 +37,9 @@ def find_dead(values: np.ndarray, x: np.ndarray | None, floor: np.ndarray, state
     height = np.maximum(states.means - floor, 0) ** 2
     detection = height / np.maximum(height + states.variances, 1e-9) * (height > 1e-4)
     expected = len(values) * weights @ np.where(detection >= _CLEAR_DETECTION, detection, 0)
+    # Shallow cells show every gene less often.
+    if (due := expected >= _FEWEST_EXPECTED).any():
+        expected *= min(n_seen[due].sum() / expected[due].sum(), 1)
     # A trace of a type in the closest mixture may be no more than its likeness to another.
     return silent & (expected >= max(_FEWEST_EXPECTED, 0.03 * len(values))) & (n_seen <= _DEAD_PART * expected)
 
@@ -44,7 +47,7 @@ def find_dead(values: np.ndarray, x: np.ndarray | None, floor: np.ndarray, state
 def measure_agreement(
     x: np.ndarray, raw: np.ndarray, states: States, covariance: PanelCovariance, *, even: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Correlate each gene's pattern across types with the reference's, and say whether that pattern is clear.
+    """Correlate each gene's pattern across types with the reference's, and say whether it clearly disagrees.
 
     `x` is on the reference's scale, and `raw` holds the logarithms as they were measured.
     Cells are typed without the gene, or it would agree with labels of its own making. The agreement is NaN where the
@@ -85,12 +88,14 @@ def measure_agreement(
     correlation *= np.sqrt(amplitude / (amplitude + (_FAINT * contrast) ** 2 * expected + 1e-12))
     clear = (strength >= _CLEAR_PATTERN) & (strength * len(x) >= _PATTERN_CELLS)
     # Without its only marker a type cannot be found, so a low agreement stands only if a second test bears it out.
-    doubtful = np.flatnonzero(correlation < LEAST_AGREEMENT)
+    doubtful = np.flatnonzero(correlation < _LEAST_AGREEMENT)
     witness, predicted = _witnesses(doubtful, means, variances, mix, covariance.loadings)
     together = [(v[:, doubtful] * v[:, witness]).mean(axis=0) for v in (raw, Scaler.fit(x)(x))]
     confirmed = (predicted >= _WITNESS_CORRELATION) & (np.minimum(*together) < contrast * predicted / 2)
     strength[doubtful[~confirmed]], clear[doubtful[~confirmed]] = 0, False
-    return np.where(strength * len(x) >= _FEWEST_PATTERN_CELLS, correlation, np.nan), clear
+    return np.where(strength * len(x) >= _FEWEST_PATTERN_CELLS, correlation, np.nan), clear & (
+        correlation < _LEAST_AGREEMENT
+    )
 
 
 def _witnesses(

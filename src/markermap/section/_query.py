@@ -103,11 +103,15 @@ class Query:
         columns = pd.Series(self.reference_columns()).drop(self._fit.panel) if n_wanted > 0 else pd.Series(NO_COLUMNS)
         return columns[columns >= 0].sample(frac=1, random_state=0)[:n_wanted].sort_index()
 
+    def sample_size(self, n_samples: int = 1) -> int:
+        """Return how many cells each of this many samples may hold."""
+        values_each = min(_SAMPLE_VALUES, _ALL_SAMPLE_VALUES // n_samples)
+        return int(np.clip(values_each // len(self.genes), _FEWEST_CELLS, _MOST_CELLS))
+
     def survey(self, sections: np.ndarray, n_sections: int) -> list[Sample]:
         """Check every value, and draw a sample of each section; `sections` holds each cell's code."""
         prints, seen, lowest = self._inspect(sections, n_sections)
-        values_each = min(_SAMPLE_VALUES, _ALL_SAMPLE_VALUES // n_sections)
-        size = int(np.clip(values_each // len(self.genes), _FEWEST_CELLS, _MOST_CELLS))
+        size = self.sample_size(n_sections)
         sizes = np.bincount(sections, minlength=n_sections)
         parts = np.split(content_order(prints, sections), sizes.cumsum()[:-1])
         chosen = [np.random.default_rng(0).permutation(rows)[:size] for rows in parts]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,26 +11,29 @@ import pandas as pd
 from markermap._messages import listing, option, warn
 from markermap.fit import Fit
 from markermap.module import MarkerVAE
+from markermap.section._composition import SOME_CELLS
 from markermap.section._findings import NEEDS_CELLS, announce, of_reading
 from markermap.section._query import NO_COLUMNS, Query, Sample
-from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells, Rescale, SectionRules
+from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells, Rescale, SectionRules, fewest_counts, has_too_few
+from markermap.section._runs import learn_runs
 from markermap.section._units import Units
 
 _BLOCK_VALUES, _BLOCK_CELLS = 1_000_000, 4096
 
 
 class Batch(NamedTuple):
-    """Consecutive cells: their rows, their values of other columns, and each section's places among them and cells."""
+    """Consecutive cells: their rows, their values of other columns, and the places and cells that share rules."""
 
     rows: slice
     others: np.ndarray
-    parts: list[tuple[np.ndarray, int, MeasuredCells]]
+    parts: list[tuple[np.ndarray, MeasuredCells]]
 
 
 class QueryReader:
     """A query with `SectionRules` for each section. `sections` names each cell's, or is `None` if there is one.
 
-    The sections in `small` were too small to learn from, and have the rules of all sections together.
+    Sections that were measured alike share their rules. `distinct_rules` lists each once, and `rules_codes` says which
+    each section has.
     """
 
     def __init__(
@@ -51,25 +55,22 @@ class QueryReader:
         self.samples = query.survey(self.codes, len(self.names))
         self.mismatch = next((sample.units.mismatch for sample in self.samples if sample.units.mismatch), None)
 
-        def learn(sample: Sample, *, last_resort: bool) -> SectionRules:
-            given = query.present & ~sample.blank, sample.values, self.rescale, min_counts
-            rules = SectionRules.learn(module, fit, sample.units, *given, last_resort=last_resort)
-            return replace(rules, dead=rules.dead | sample.blank) if sample.blank.any() else rules
-
         if self.mismatch and self.rescale is False:
             raise ValueError(
                 f"{self.mismatch}. Pass values like the reference's ({option('layer')} picks a layer), or "
                 f"standardise the query with {option('rescale', True)}."
             )
-        self.section_rules = [learn(sample, last_resort=len(self.names) == 1) for sample in self.samples]
-        small = [index for index, rules in enumerate(self.section_rules) if len(rules.sample) < FEWEST_TO_RESCALE]
-        self.small = small if len(self.names) > 1 else []
-        together: dict[tuple[Units, bytes], SectionRules] = {}
-        for index in self.small:
-            like = self.samples[index]
-            if (key := (like.units, like.blank.tobytes())) not in together:
-                together[key] = learn(self._pooled_sample(like), last_resort=True)
-            self.section_rules[index] = together[key]
+        self.min_counts = np.array(
+            [fewest_counts(each.values, each.units) if min_counts is None else min_counts for each in self.samples],
+            float,
+        )
+        self._enough = [
+            ~has_too_few(each.units.counts(each.values), len(each.values), least)
+            for each, least in zip(self.samples, self.min_counts, strict=True)
+        ]
+        self.section_rules = self._learn(module)
+        self.distinct_rules = list(dict.fromkeys(self.section_rules))
+        self.rules_codes = np.array([self.distinct_rules.index(rules) for rules in self.section_rules])
         self._refuse_uncorrected()
         self.findings = list(of_reading(self))
         if not quiet:
@@ -84,32 +85,54 @@ class QueryReader:
         """Yield the cells in order, at most `n_rows` at a time."""
         n_rows = n_rows or int(np.clip(_BLOCK_VALUES // len(self.query.genes), 256, _BLOCK_CELLS))
         for rows, values, rest in self.query.blocks(n_rows, others):
-            codes = self.codes[rows]
-            places = {int(code): np.flatnonzero(codes == code) for code in np.unique(codes)}
-            whole = len(places) == 1
-            parts = [
-                (at, code, self.section_rules[code](values if whole else values[at])) for code, at in places.items()
-            ]
+            codes, least, parts = self.rules_codes[self.codes[rows]], self.min_counts[self.codes[rows]], []
+            for code in np.unique(codes):
+                places = np.flatnonzero(codes == code)
+                own = values if len(places) == len(values) else values[places]
+                parts.append((places, self.distinct_rules[code](own, least[places])))
             yield Batch(rows, rest, parts)
 
-    def __iter__(self) -> Iterator[tuple[np.ndarray, int, MeasuredCells]]:
-        """Yield some cells of one section at a time, with their rows and that section's code."""
+    def __iter__(self) -> Iterator[tuple[np.ndarray, MeasuredCells]]:
+        """Yield some cells that share rules at a time, with their rows."""
         for batch in self.batches():
-            yield from ((batch.rows.start + places, code, cells) for places, code, cells in batch.parts)
+            yield from ((batch.rows.start + places, cells) for places, cells in batch.parts)
 
-    def sample_cells(self, section: int) -> MeasuredCells:
-        """Return the well measured cells of a section's own sample."""
-        rules, values = self.section_rules[section], self.samples[section].values
-        return rules(values[~rules(values).too_few]) if section in self.small else rules.sample_cells
+    def well_measured(self, section: int) -> np.ndarray:
+        """Return the places in a section's sample of its first cells with enough counts."""
+        return np.flatnonzero(self._enough[section])[:SOME_CELLS]
 
-    def _pooled_sample(self, like: Sample) -> Sample:
-        """Return cells of every section that has these units and these genes."""
-        samples = [each for each in self.samples if each.units == like.units and not each.blank[~like.blank].any()]
-        n_each = max(max(len(sample.rows) for sample in samples) // len(samples), FEWEST_TO_RESCALE)
-        rows = np.concatenate([sample.rows[:n_each] for sample in samples])
-        values = np.vstack([sample.values[:n_each] for sample in samples])
-        order = np.random.default_rng(0).permutation(len(rows))
-        return like._replace(rows=rows[order], values=values[order], n_cells=self.query.n_cells)
+    def _learn(self, module: MarkerVAE) -> list[SectionRules]:
+        """Let each section learn with all that have its units and at least its genes."""
+        kinds, found = dict[tuple[Units, bytes], list[int]](), dict[int, SectionRules]()
+        for index, sample in enumerate(self.samples):
+            kinds.setdefault((sample.units, sample.blank.tobytes()), []).append(index)
+        some = [sample.values[self.well_measured(index)] for index, sample in enumerate(self.samples)]
+        for wanted in kinds.values():
+            like = self.samples[wanted[0]]
+            teachers = {
+                index: some[index]
+                for index, each in enumerate(self.samples)
+                if each.units == like.units and not each.blank[~like.blank].any()
+            }
+            found |= learn_runs(teachers, wanted, partial(self._learn_from, module, like))
+        if len(self.samples) == 1:
+            return [found[0]]
+        return [found[index].for_section(sample) for index, sample in enumerate(some)]
+
+    def _learn_from(self, module: MarkerVAE, like: Sample, sections: list[int]) -> SectionRules:
+        """Learn from a cell of each section in turn, for the genes and the units of the sample `like`."""
+        turns = [np.arange(len(self.samples[index].rows)) for index in sections]
+        chosen = np.argsort(np.concatenate(turns), kind="stable")[: self.query.sample_size()]
+        values, enough = (
+            np.concatenate(parts)[chosen]
+            for parts in (
+                [self.samples[index].values for index in sections],
+                [self._enough[index] for index in sections],
+            )
+        )
+        present = self.query.present & ~like.blank
+        rules = SectionRules.learn(module, self.fit, like.units, present, values, enough, self.rescale)
+        return replace(rules, dead=rules.dead | like.blank) if like.blank.any() else rules
 
     def where(self, marked: Iterable[bool]) -> str:
         """Name the marked sections in a message."""

@@ -11,15 +11,19 @@ from markermap.data import CAP
 from markermap.fit import Fit, batch_covariates, class_probabilities, encode, gene_features
 from markermap.module import MarkerVAE
 from markermap.readout import States, as_shares
-from markermap.section._correction import Corrected, Correction
+from markermap.section._composition import SOME_CELLS
+from markermap.section._correction import Correction
+from markermap.section._mixture import Mixture
 from markermap.section._neighbourhoods import Neighbourhoods
-from markermap.section._probes import LEAST_AGREEMENT, find_dead, measure_agreement
-from markermap.section._shift import has_even_totals, misfit, most_misfit
+from markermap.section._probes import find_dead, measure_agreement
+from markermap.section._shift import has_even_totals, least_shift, misfit, most_misfit
 from markermap.section._units import Units
 
 Rescale: TypeAlias = bool | Literal["auto"]
 
 FEWEST_TO_RESCALE = 20
+# A section needs this many cells to find fault with a probe that others vouch for.
+_FEWEST_TO_BLAME = 500
 # A cell has too few counts below this many, or below this part of the section's median if that is less.
 _FEW_COUNTS, _FEW_PART = 10, 0.05
 # If more of the panel disagrees than this, the fault lies with the reference and not with the probes.
@@ -30,11 +34,24 @@ _STATE_VARIANCE = 4
 _STATE_SOFTENING, _NEIGHBOUR_PART = 0.7, 0.3
 
 
-@dataclass(frozen=True)
-class SectionRules:
-    """One section's rules. Arrays have an entry for each panel gene; `usable` marks those that are read.
+def fewest_counts(values: np.ndarray, units: Units) -> float:
+    """Return the total below which a cell is not labelled by default, given a sample of its section."""
+    if (counts := units.counts(values)) is None or not len(counts):
+        return 0
+    return float(np.clip(np.floor(_FEW_PART * np.median(counts.sum(axis=1))), 1, _FEW_COUNTS))
 
-    `sample` holds the panel in the well measured cells that it was learnt from.
+
+def has_too_few(counts: np.ndarray | None, n_cells: int, min_counts: float | np.ndarray) -> np.ndarray:
+    """Mark the cells that have too few counts to go by; scaled values hold none to count."""
+    # The margin is for counts that were recovered from logarithms.
+    return np.zeros(n_cells, bool) if counts is None else counts.sum(axis=1) < min_counts - 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class SectionRules:
+    """The rules for one section, or for several alike. Arrays have an entry for each panel gene.
+
+    `usable` marks the genes that are read, and `sample` holds the panel in the well measured cells that taught them.
     `shifted` says that the reference cannot explain the section as it is, whether or not it is then corrected.
     `contradicted` says that too many probes disagree with the reference to blame them, so that all are kept.
     """
@@ -47,7 +64,6 @@ class SectionRules:
     dead: np.ndarray
     disagrees: np.ndarray
     agreement: np.ndarray
-    min_counts: float = 0
     misfit: float = 0
     shifted: bool = False
     contradicted: bool = False
@@ -61,36 +77,54 @@ class SectionRules:
         units: Units,
         present: np.ndarray,
         sample: np.ndarray,
+        well_measured: np.ndarray,
         rescale: Rescale,
-        min_counts: float | None,
-        *,
-        last_resort: bool,
     ) -> "SectionRules":
-        """Look at a sample of the section's cells; `last_resort` says that there are no others to learn from."""
+        """Look at a sample of cells, of which a mask says which have enough counts."""
         nothing = np.zeros(len(present), bool)
-        rules = cls(module, fit, units, sample, present, nothing, nothing, np.full(len(present), np.nan))
-        if min_counts is None and len(sample) and units.scale != "scaled":
-            min_counts = float(np.clip(np.floor(_FEW_PART * np.median(rules(sample).totals)), 1, _FEW_COUNTS))
-        rules = replace(rules, min_counts=min_counts or 0)
-        # Empty cells count towards a shift, as the reference has them too, but teach nothing of the platform.
-        kept = ~rules(sample).too_few
         # Values on another scale cannot be read uncorrected, so there poor cells are better than none.
-        if not (last_resort and units.mismatch and kept.sum() < FEWEST_TO_RESCALE <= len(sample)):
-            rules = replace(rules, sample=sample[kept])
-        rules = rules._without_dead()._with_misfit(sample)
+        if units.mismatch and well_measured.sum() < FEWEST_TO_RESCALE <= len(sample):
+            well_measured = np.ones(len(sample), bool)
+        rules = cls(module, fit, units, sample[well_measured], present, nothing, nothing, np.full(len(present), np.nan))
+        dead = rules._find_dead(rules.sample)
+        # Empty cells count towards a shift, as the reference has them too, but teach nothing of the platform.
+        rules = replace(rules, dead=dead, usable=present & ~dead)._with_misfit(sample)
         if len(rules.sample) < FEWEST_TO_RESCALE:
             return rules
         corrects = rescale is True or (rescale == "auto" and rules.shifted)
         if corrects or rules.shifted:
-            rules = rules.with_correction()
-        rules = rules._with_agreement()
-        if not corrects:
-            return replace(rules, correction=None)
-        return rules.with_correction() if rules.disagrees.any() else rules
+            rules = rules._with_correction()
+        agreement, disagrees = rules._find_disagreement(rules.sample_cells)
+        rules = replace(rules, agreement=agreement, correction=rules.correction if corrects else None)
+        if disagrees.sum() > _MOST_DISAGREEING * rules.usable.sum():
+            return replace(rules, contradicted=True)
+        rules = replace(rules, disagrees=disagrees, usable=rules.usable & ~disagrees)
+        return rules._with_correction() if corrects and disagrees.any() else rules
 
-    def __call__(self, values: np.ndarray) -> "MeasuredCells":
-        """Read cells of this section, given the whole panel's columns."""
-        return MeasuredCells(self, values)
+    def __call__(self, values: np.ndarray, min_counts: float | np.ndarray = 0) -> "MeasuredCells":
+        """Read cells, given the whole panel's columns."""
+        return MeasuredCells(self, values, min_counts)
+
+    def without(self, genes: np.ndarray, n_cells: int | None = None) -> "SectionRules":
+        """Return these rules less some genes (a mask), and with only the sample's first `n_cells`."""
+        rules = replace(self, usable=self.usable & ~genes, sample=self.sample[:n_cells])
+        if self.correction is None:
+            return rules
+        return rules._with_correction(self.correction.mixture and self.correction.mixture.on(~genes[self.usable]))
+
+    def for_section(self, sample: np.ndarray) -> "SectionRules":
+        """Return rules that several sections taught, less any probes that fail only in the section of this sample."""
+        if len(sample) < _FEWEST_TO_BLAME or self.contradicted:
+            return self
+        dead = self._find_dead(sample)
+        agreement, disagrees = self._find_disagreement(self(sample))
+        # One that is middling in all sections falls short in some by chance.
+        disagrees &= ~dead & (agreement < self.agreement - 0.5)
+        if not (failed := dead | disagrees).any() or failed.sum() > _MOST_DISAGREEING * self.usable.sum():
+            return self
+        agreement = np.where(failed, agreement, self.agreement)
+        rules = replace(self, dead=self.dead | dead, disagrees=self.disagrees | disagrees, agreement=agreement)
+        return rules.without(failed, SOME_CELLS)
 
     @cached_property
     def states(self) -> States:
@@ -122,17 +156,14 @@ class SectionRules:
         """Each neighbourhood's mean of `MeasuredCells.expected`."""
         return self.sample_cells.expected[self.neighbourhoods.members].mean(axis=1)
 
-    def with_correction(self) -> "SectionRules":
-        """Return these rules with a correction fitted to its usable genes."""
-
+    def _with_correction(self, mixture: Mixture | None = None) -> "SectionRules":
         def classify(x: np.ndarray) -> np.ndarray:
             logits = encode(self.module, self.complete(x), "logits") + self.fit.logit_offset
             return log_softmax(logits[:, self.classes] / np.float32(self.fit.temperature), axis=1)
 
         network = classify if self.module.classifier is not None and len(self.classes) else None
-        return replace(
-            self, correction=Correction(self(self.sample).values, self.units, self.states.labelled(), network)
-        )
+        correction = Correction(self(self.sample).values, self.units, self.states.labelled(), network, mixture)
+        return replace(self, correction=correction)
 
     def complete(self, measured: np.ndarray) -> np.ndarray:
         """Return the whole standardised panel, with the unusable genes estimated from the others."""
@@ -153,18 +184,17 @@ class SectionRules:
         """The map from the usable genes, as an assay measures them, to the factors that the panel's genes share."""
         return self.fit.covariance.to_factors(self.usable, _ASSAY_NOISE)
 
-    def _without_dead(self) -> "SectionRules":
-        if len(self.sample) < FEWEST_TO_RESCALE:
-            return self
-        read, scaler = self(self.sample), self.fit.scaler[self.usable]
-        x = None if self.units.mismatch else read.standardized
-        if self.fit.scale != "scaled":
-            floor = scaler(np.zeros((1, len(scaler.sd)), np.float32))[0]
-        else:  # a blank is no longer zero, and may not be known at all
-            floor = self.states.means.min(axis=0) if x is None else np.minimum(x.min(axis=0), 0)
+    def _find_dead(self, sample: np.ndarray) -> np.ndarray:
         dead = np.zeros_like(self.dead)
-        dead[self.usable] = find_dead(read.values, x, floor, self.states)
-        return replace(self, dead=dead, usable=self.usable & ~dead)
+        if len(sample) >= FEWEST_TO_RESCALE:
+            cells, scaler = self(sample), self.fit.scaler[self.usable]
+            x = None if self.units.mismatch and self.correction is None else cells.standardized
+            if self.fit.scale != "scaled":
+                floor = scaler(np.zeros((1, len(scaler.sd)), np.float32))[0]
+            else:  # a blank is no longer zero, and may not be known at all
+                floor = self.states.means.min(axis=0) if x is None else np.minimum(x.min(axis=0), 0)
+            dead[self.usable] = find_dead(cells.values, x, floor, self.states)
+        return dead
 
     def _with_misfit(self, sample: np.ndarray) -> "SectionRules":
         if self.units.mismatch:
@@ -177,28 +207,27 @@ class SectionRules:
         cells = self(sample)
         distance = misfit(cells.standardized, self.states)
         normalized = self.units.scale != "scaled" and has_even_totals(self.units.amounts(sample), self.states)
-        shifted = normalized or distance > most_misfit(cells.standardized, self.states)
+        shifted = normalized or distance > most_misfit(cells.standardized, self.states, least_shift(self.fit))
         return replace(self, misfit=distance, shifted=shifted)
 
-    def _with_agreement(self) -> "SectionRules":
-        agreement, clear = self.agreement.copy(), np.zeros_like(self.usable)
-        read = self(self.sample)
-        raw = self.units.logged(read.values)
-        even = self.correction is not None and self.correction.evens_depth
-        found = measure_agreement(read.standardized, raw, self.states, self.fit.covariance.on(self.usable), even=even)
-        agreement[self.usable], clear[self.usable] = found
-        disagrees = clear & (agreement < LEAST_AGREEMENT)
-        if disagrees.sum() > _MOST_DISAGREEING * self.usable.sum():
-            return replace(self, agreement=agreement, contradicted=True)
-        return replace(self, agreement=agreement, disagrees=disagrees, usable=self.usable & ~disagrees)
+    def _find_disagreement(self, cells: "MeasuredCells") -> tuple[np.ndarray, np.ndarray]:
+        """Return each gene's agreement with the reference, and whether it clearly disagrees."""
+        agreement, disagrees = np.full(len(self.usable), np.nan), np.zeros_like(self.usable)
+        even, covariance = bool(self.correction and self.correction.evens_depth), self.fit.covariance.on(self.usable)
+        found = measure_agreement(
+            cells.standardized, self.units.logged(cells.values), self.states, covariance, even=even
+        )
+        agreement[self.usable], disagrees[self.usable] = found
+        return agreement, disagrees
 
 
 @dataclass(frozen=True)
 class MeasuredCells:
-    """Some cells of one section, with their values of the whole `panel`. Each result is worked out once, if asked."""
+    """Some cells that share rules, with their values of the whole `panel`. Each result is worked out once, if asked."""
 
     rules: SectionRules
     panel: np.ndarray
+    min_counts: float | np.ndarray
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -211,26 +240,25 @@ class MeasuredCells:
         return self.rules.units.counts(self.values)
 
     @cached_property
-    def totals(self) -> np.ndarray:
-        """Each cell's counts; NaN if the values are scaled."""
-        return np.full(len(self.values), np.nan) if self.counts is None else self.counts.sum(axis=1)
-
-    @property
     def too_few(self) -> np.ndarray:
         """Which cells have too few counts to go by."""
-        # The margin is for counts that were recovered from logarithms.
-        return self.totals < self.rules.min_counts - 0.01
+        return has_too_few(self.counts, len(self.panel), self.min_counts)
 
     @cached_property
-    def corrected(self) -> Corrected | None:
-        """What the platform's correction makes of the cells, if there is one."""
-        return None if self.rules.correction is None else self.rules.correction(self.values)
+    def _own_scale(self) -> np.ndarray:
+        assert self.rules.correction is not None
+        return self.rules.correction.standardize(self.values, self.counts)
+
+    @cached_property
+    def _by_group(self) -> np.ndarray:
+        assert self.rules.correction is not None
+        return self.rules.correction.probabilities(self.counts, self._own_scale)
 
     @cached_property
     def standardized(self) -> np.ndarray:
         """The usable genes on the network's scale."""
-        if self.corrected is not None:
-            return self.corrected.x
+        if self.rules.correction is not None:
+            return self.rules.correction.onto_reference(self._own_scale)
         fit = self.rules.fit
         return fit.scaler[self.rules.usable](np.log1p(self.values) if fit.scale == "counts" else self.values)
 
@@ -243,10 +271,12 @@ class MeasuredCells:
     def probabilities(self) -> np.ndarray:
         """Cells × classes."""
         rules = self.rules
-        if self.corrected is None or not len(rules.classes):
+        if self.rules.correction is None or not len(rules.classes):
             return class_probabilities(rules.module, rules.fit, self.x)
+        if len(rules.classes) == len(rules.fit.logit_offset):
+            return self._by_group
         probabilities = np.zeros((len(self.values), len(rules.fit.logit_offset)), np.float32)
-        probabilities[:, rules.classes] = self.corrected.groups
+        probabilities[:, rules.classes] = self._by_group
         return probabilities
 
     @cached_property
@@ -255,13 +285,13 @@ class MeasuredCells:
         states, correction = self.rules.states.labelled(), self.rules.correction
         means = states.even_means if correction and correction.evens_depth else states.means
         scores = (self.standardized @ means.T - (means**2).sum(axis=1) / 2) / _STATE_VARIANCE
-        if self.corrected is None:
+        if self.rules.correction is None:
             return softmax(scores, axis=1)
         # The correction has settled the group, which leaves the state within it.
         scores += np.log(states.within.sum(axis=0))
         best = np.maximum.reduceat(scores, states.members.argmax(axis=0), axis=1)
         odds = np.exp(scores - best[:, states.groups])
-        return odds * (self.corrected.groups / (odds @ states.members))[:, states.groups]
+        return odds * (self._by_group / (odds @ states.members))[:, states.groups]
 
     @cached_property
     def expected(self) -> np.ndarray:
@@ -285,10 +315,10 @@ class MeasuredCells:
     @property
     def in_reference_units(self) -> np.ndarray:
         """The usable genes as the reference's platform would have measured them."""
-        if self.corrected is None:
+        if self.rules.correction is None:
             return self.values
         fit = self.rules.fit
         scaler = fit.scaler[self.rules.usable]
-        values = self.corrected.x * scaler.sd + scaler.mean
+        values = self.standardized * scaler.sd + scaler.mean
         values = values if fit.scale == "scaled" else np.maximum(values, 0)
         return np.expm1(values) if fit.scale == "counts" else values

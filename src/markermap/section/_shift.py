@@ -1,17 +1,18 @@
 """Tell cells of another platform from another mix of the reference's own."""
 
 import numpy as np
+from scipy.linalg import cholesky, solve_triangular
 from scipy.optimize import nnls
 
+from markermap.fit import Fit
 from markermap.readout import States
 
 # In the reference's standard deviations. A subtype lies further from its type's states than any mix of types does,
-# so the limit rises from the first figure to the second as one type's share of the closest mixture does.
-_MOST_MISFIT, _ONE_TYPE_SHARES = (0.25, 1), (0.85, 1)
+# so the limit rises to 1 as one type's share of the closest mixture does from the second figure.
+MOST_MISFIT, ONE_TYPE = 0.25, 0.85
 # Sampling noise is subtracted this many times over, so that a small query is not taken for a shifted one.
-_CHANCE = 3
+CHANCE = 3
 _LEAST_SQUARE_SPREAD = 1.5
-_SUM_WEIGHT = 100
 _EVEN_TOTALS = 0.02
 
 
@@ -30,21 +31,35 @@ def misfit(x: np.ndarray, states: States) -> float:
     chance = np.r_[np.maximum(variance, x.var(axis=0)), ones] / len(x)
     chance += (weights**2 / states.sizes) @ np.c_[states.variances, np.ones_like(states.variances)]
     # A marker of the query's only type varies more there than in the whole reference.
-    excess = ((seen - weights @ by_state) ** 2 - _CHANCE * chance) / np.r_[np.maximum(variance, 1), ones]
+    excess = ((seen - weights @ by_state) ** 2 - CHANCE * chance) / np.r_[np.maximum(variance, 1), ones]
     return float(np.sqrt(max(excess.sum() / x.shape[1], 0)))
 
 
-def most_misfit(x: np.ndarray, states: States) -> float:
+def least_shift(fit: Fit) -> float:
+    """Return the smallest misfit that speaks for another platform.
+
+    In a sparse panel, a gene that is detected twice as well moves by only a small part of its deviation.
+    """
+    varies = fit.scaler.sd > 0
+    if fit.scale == "scaled" or not varies.any():
+        return MOST_MISFIT
+    return MOST_MISFIT * min(float(np.sqrt(np.mean((fit.scaler.mean * fit.scaler.gain)[varies] ** 2))), 1)
+
+
+def most_misfit(x: np.ndarray, states: States, least: float) -> float:
     """Return the misfit that these cells could have on the reference's own platform."""
     largest = (closest_mixture(x.mean(axis=0), states.means) @ states.members).max()
-    return float(np.interp(largest if (states.types >= 0).any() else 0, _ONE_TYPE_SHARES, _MOST_MISFIT))
+    return float(np.interp(largest if (states.types >= 0).any() else 0, (ONE_TYPE, 1), (least, 1)))
 
 
 def closest_mixture(mean: np.ndarray, means: np.ndarray) -> np.ndarray:
     """Return the weights, summing to one, with which the rows of `means` come closest to `mean`."""
-    design = np.vstack([means.T, np.full(len(means), _SUM_WEIGHT)]).astype(np.float64)
-    weights = nnls(design, np.r_[mean, _SUM_WEIGHT], maxiter=50 * len(means))[0]
-    return weights / weights.sum() if weights.any() else np.full(len(means), 1 / len(means))
+    # Through the rows' products, so that the search costs the same for any number of genes.
+    offsets = (means - mean).astype(np.float64)
+    products = offsets @ offsets.T + 1
+    root = cholesky(products + 1e-9 * np.diag(np.diag(products)))
+    weights = nnls(root, solve_triangular(root, np.ones(len(root)), trans="T"), maxiter=50 * len(root))[0]
+    return weights / weights.sum()
 
 
 def has_even_totals(amounts: np.ndarray, states: States) -> bool:

@@ -1,16 +1,15 @@
 """Measure imputation on a section itself, by imputing genes that it did measure."""
 
-from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
 from markermap.data import log_at_depth
 from markermap.readout import gene_folds
+from markermap.section._composition import SOME_CELLS
 from markermap.section._query_reader import QueryReader
-from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells
-
-_MOST_CELLS = 1500
+from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells, SectionRules
 
 
 def check_imputation(reader: QueryReader, sections: list[int]) -> list[pd.DataFrame]:
@@ -20,31 +19,33 @@ def check_imputation(reader: QueryReader, sections: list[int]) -> list[pd.DataFr
     """
     fit, columns = reader.fit, reader.query.beside_panel
     others = columns.index.to_numpy(np.int64)
-    rows = [reader.samples[section].rows[:_MOST_CELLS] for section in sections]
+    places = [reader.well_measured(section) for section in sections]
+    rows = [reader.samples[section].rows[at] for section, at in zip(sections, places, strict=True)]
     other_values = np.split(
         reader.query.read(np.concatenate(rows), columns.to_numpy()), np.cumsum(list(map(len, rows)))
     )
     reference_r2 = np.full(len(fit.genes), np.nan) if fit.r2 is None else fit.r2.astype(float)
     reference_r2[fit.panel] = np.nan if fit.hidden_r2 is None else fit.hidden_r2
 
+    @cache
+    def folds(rules: SectionRules) -> list[tuple[np.ndarray, SectionRules]]:
+        hiding = [fold & rules.usable for fold in gene_folds(len(fit.panel))]
+        return [(genes, rules.without(genes, SOME_CELLS)) for genes in hiding if 0 < genes.sum() < rules.usable.sum()]
+
     tables = []
-    for section, beside in zip(sections, other_values, strict=False):
-        rules, panel = reader.section_rules[section], reader.samples[section].values[:_MOST_CELLS]
-        kept = ~rules(panel).too_few
-        panel, correlation = panel[kept], np.full(len(fit.genes), np.nan)
+    for section, at, beside in zip(sections, places, other_values, strict=False):
+        rules, panel = reader.section_rules[section], reader.samples[section].values[at]
+        correlation = np.full(len(fit.genes), np.nan)
         if len(panel) >= FEWEST_TO_RESCALE:
             if len(others) and fit.gene_model is not None:
                 imputed = fit.gene_model.subset(others).location((cells := rules(panel)).features())
-                correlation[others] = _correlate(cells, imputed, beside[kept])
-            for fold in gene_folds(len(fit.panel)):
-                hidden, without = fold & rules.usable, replace(rules, sample=panel, usable=rules.usable & ~fold)
-                if hidden.any() and without.usable.any():
-                    without = without if rules.correction is None else without.with_correction()
-                    # The panel comes first among the features, so its genes need no gene model.
-                    cells = without.sample_cells
-                    x = (cells.features()[:, : len(hidden)] if without.denoises else cells.x)[:, hidden]
-                    imputed = fit.scaler[hidden].restore(x, floor=fit.summary.low >= 0)
-                    correlation[fit.panel[hidden]] = _correlate(cells, imputed, panel[:, hidden])
+                correlation[others] = _correlate(cells, imputed, beside)
+            for hidden, without in folds(rules):
+                cells = without.sample_cells if np.array_equal(without.sample, panel) else without(panel)
+                # The gene model passes the panel through, which is the first of its features.
+                x = (cells.features()[:, : len(hidden)] if without.denoises else cells.x)[:, hidden]
+                imputed = fit.scaler[hidden].restore(x, floor=fit.summary.low >= 0)
+                correlation[fit.panel[hidden]] = _correlate(cells, imputed, panel[:, hidden])
         table = pd.DataFrame(
             {
                 "section_r2": np.maximum(correlation, 0) ** 2,

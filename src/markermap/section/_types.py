@@ -1,81 +1,120 @@
 """Which of the reference's types a section holds, judged by whether their cells show their markers."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from markermap.data import membership
 from markermap.readout import as_shares
 from markermap.section._groups import name_groups
 from markermap.section._query_reader import QueryReader
+from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells
+from markermap.section._shift import ONE_TYPE
 
 VERDICTS = ("present", "uncertain", "unsupported", "absent")
-_LEAST_SUPPORT, _FEWEST_CELLS = 0.3, 5
-LEAST_FIT = 0.5
-_N_MARKERS = 5
+# Noise lowers every type's support, so one is held against this part of the section's, or of the least fit.
+_LEAST_SUPPORT, _LEAST_FIT = 0.75, 0.45
+_FEWEST_CELLS, _N_MARKERS = 5, 5
+# Levels that are off by more than this, as a deviation of natural logarithms, are more than probes explain.
+_LEVEL_SPREAD = 2
 
 
-@dataclass(frozen=True)
 class TypeEvidence:
-    """What the sections' samples say of each type. Arrays are types × measured genes, but for the square `confusion`.
+    """Each type's mean of each measured gene, in the `reference` and in the cells that have been added.
 
-    `reference` and `section` are shares of the counts if `as_counts`, else standardised values.
+    They are shares of the counts if `as_counts`, else standardised values.
     """
 
-    reference: np.ndarray
-    section: np.ndarray
-    sizes: np.ndarray
-    confusion: np.ndarray
-    as_counts: bool
+    def __init__(self, reader: QueryReader, n_types: int) -> None:
+        self._present = reader.query.present
+        states = reader.fit.panel_states.on(self._present).labelled()
+        self.as_counts = states.shares is not None and all(each.units.scale != "scaled" for each in reader.samples)
+        self.reference = np.full((n_types, self._present.sum()), np.nan)
+        levels = states.shares if self.as_counts else states.means
+        self.reference[reader.section_rules[0].classes] = states.within @ levels
+        self._usable = np.all([rules.usable for rules in reader.distinct_rules], axis=0)[self._present]
+        (self.sizes, self._noise), self._sums = np.zeros((2, n_types)), np.zeros_like(self.reference)
 
-    @classmethod
-    def gather(cls, reader: QueryReader, n_types: int) -> "TypeEvidence":
-        """Go through each section's sample."""
-        present = reader.query.present
-        states = reader.fit.panel_states.on(present).labelled()
-        as_counts = states.shares is not None and all(each.units.scale != "scaled" for each in reader.samples)
-        reference = np.full((n_types, present.sum()), np.nan)
-        reference[reader.section_rules[0].classes] = states.within @ (states.shares if as_counts else states.means)
-        sums, sizes, confusion = np.zeros_like(reference), np.zeros(n_types), np.zeros((n_types, n_types))
-        for index, sample in enumerate(reader.samples):
-            if len((cells := reader.sample_cells(index)).values):
-                members = membership(cells.probabilities.argmax(axis=1), n_types, np.float32)
-                members *= sample.n_cells / len(sample.rows)
-                sums += (
-                    members @ (as_shares(cells.rules.units.amounts(cells.panel)) if as_counts else cells.x)[:, present]
-                )
-                sizes += np.ravel(members.sum(axis=1))
-                confusion += members @ cells.probabilities
-        return cls(reference, sums / np.where(sizes > 0, sizes, np.nan)[:, None], sizes, confusion, as_counts)
+    def add(self, cells: MeasuredCells, labels: np.ndarray) -> None:
+        """Take in some cells; a label of -1 is none."""
+        members = membership(labels, len(self.sizes), np.float32)
+        self._sums += (members @ (as_shares(cells.rules.units.amounts(cells.panel)) if self.as_counts else cells.x))[
+            :, self._present
+        ]
+        self.sizes += members.getnnz(axis=1)
+        if self.as_counts and cells.counts is not None:
+            self._noise += members @ (1 / np.maximum(cells.counts.sum(axis=1), 1))
 
-    def contrasts(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return each type's expected and observed level of each gene, and the whole section's."""
-        mix, seen, expected = as_shares(self.sizes), self.section, self.reference
-        bulk, usual = mix @ np.nan_to_num(seen), mix @ np.nan_to_num(expected)
-        if not self.as_counts:
-            return np.exp(expected - usual), np.exp(seen - bulk), np.ones_like(bulk)
-        return as_shares(expected * bulk / np.maximum(usual, 1e-12)), seen, bulk
+    @property
+    def section(self) -> np.ndarray:
+        """The means in the cells so far; NaN for a type that has none."""
+        return self._sums / np.where(self.sizes > 0, self.sizes, np.nan)[:, None]
 
     def support(self) -> np.ndarray:
-        """Return the cosine between each type's expected and observed departure from the whole section."""
-        expected, seen, bulk = map(np.sqrt, self.contrasts())
-        expected, seen = expected - bulk, seen - bulk
-        cosine = (expected * seen).sum(axis=1) / np.sqrt((expected**2).sum(axis=1) * (seen**2).sum(axis=1) + 1e-20)
-        return np.where(as_shares(self.sizes) > 0.9, np.nan, cosine)
+        """Return the cosine between how far each type's own markers should stand out, and how far they do."""
+        expected, seen, usual = self._levels()
+        weights = ((expected > usual) & self._usable) / np.sqrt(expected + usual + 1e-12)
+        should, do = weights * (expected - usual), weights * (seen - usual)
+        # A few shallow cells differ from the usual by chance, which is no fault of their type.
+        chance = (weights**2 * expected).sum(axis=1) * self._noise / np.maximum(self.sizes, 1) ** 2
+        whole = (do**2).sum(axis=1) + 1e-30
+        cosines = np.clip(_cosines(should, do) / np.sqrt(np.maximum(1 - chance / whole, 0.1)), -1, 1)
+        return cosines if self._has_contrast else np.full(len(cosines), np.nan)
+
+    def fit(self, groups: np.ndarray) -> float:
+        """Return how well the reference, as it is, foretells the differences between these groups of types.
+
+        Another organ's types may differ in the same genes, but then at other levels.
+        """
+        if not self._has_contrast:
+            return np.nan
+        members = membership(groups, groups.max() + 1) @ sparse.diags(as_shares(self.sizes))
+        mix = np.ravel(members.sum(axis=1))
+        roots, means = [], []
+        for levels in self._amounts():
+            sums = members @ np.nan_to_num(levels[:, self._usable])
+            means.append(sums.sum(axis=0) + 1e-9)
+            roots.append(np.sqrt(sums / np.maximum(mix, 1e-30)[:, None]) - np.sqrt(means[-1]))
+        errors = np.log(means[1] / means[0])
+        errors -= as_shares(np.sqrt(means[1])) @ errors
+        spread = as_shares(mix @ roots[1] ** 2) @ errors**2
+        return float(max(mix @ _cosines(*roots), 0) * np.exp(-spread / (2 * _LEVEL_SPREAD**2)))
 
     def markers(self, names: list[str], genes: np.ndarray) -> pd.DataFrame:
         """Return each type's best markers, with the log2 fold changes that are expected and that were seen."""
-        expected, seen, bulk = self.contrasts()
-        best = np.argsort(np.sqrt(bulk) - np.sqrt(expected), axis=1, kind="stable")[:, :_N_MARKERS]
+        expected, seen, usual = self._levels()
+        best = np.argsort(np.sqrt(usual) - np.sqrt(expected), axis=1, kind="stable")[:, :_N_MARKERS]
         rows, columns = np.repeat(np.arange(len(best)), best.shape[1]), best.ravel()
-        floor = 0.01 * bulk[columns] + 1e-9
+        floor = 0.01 * usual[columns] + 1e-9
         table = pd.DataFrame({"type": np.array(names, object)[rows], "gene": genes[columns]})
         for name, levels in (("expected", expected), ("seen", seen)):
-            table[name] = np.log2((levels[rows, columns] + floor) / (bulk[columns] + floor))
+            table[name] = np.log2((levels[rows, columns] + floor) / (usual[columns] + floor))
         table = table[table["expected"] > 0]
         return table.set_axis(np.arange(len(table)).astype(str))
+
+    @property
+    def _has_contrast(self) -> bool:
+        """Whether there are cells of other types for a type's cells to stand out from."""
+        return bool(self.sizes.sum() >= FEWEST_TO_RESCALE and as_shares(self.sizes).max() <= ONE_TYPE)
+
+    def _amounts(self) -> tuple[np.ndarray, np.ndarray]:
+        sides = self.reference, self.section
+        return sides if self.as_counts else (np.exp(sides[0]), np.exp(sides[1]))
+
+    def _levels(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return each type's level of each gene as expected of these probes and as seen, and the usual one."""
+        reference, seen = self._amounts()
+        # By its cells alone, the usual would be little but the commonest type, which then could not stand out.
+        mix = as_shares(np.sqrt(self.sizes))
+        usual = mix @ np.nan_to_num(seen)
+        expected = reference * usual / np.maximum(mix @ np.nan_to_num(reference), 1e-12)
+        return as_shares(expected) if self.as_counts else expected, seen, usual
+
+
+def _cosines(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return (left * right).sum(axis=1) / np.sqrt((left**2).sum(axis=1) * (right**2).sum(axis=1) + 1e-30)
 
 
 def describe_types(
@@ -90,14 +129,13 @@ def describe_types(
     """Return all that is recorded of the types. `labels` and `confidence` are every cell's; -1 is no label."""
     query, states, known = reader.query, reader.fit.panel_states, labels >= 0
     n_cells, typed = np.bincount(labels[known], minlength=len(names)), states.types >= 0
-    support = evidence.support()
+    n_reference, support = np.bincount(states.types[typed], states.sizes[typed], len(names)), evidence.support()
     types = pd.DataFrame(
         {
             "n_cells": n_cells,
             "share": as_shares(n_cells.astype(float)),
-            "n_reference": np.bincount(states.types[typed], states.sizes[typed], len(names)),
-            "confidence": np.bincount(labels[known], confidence[known], len(names))
-            / np.where(n_cells, n_cells, np.nan),
+            "n_reference": np.nan if reader.fit.from_profiles else n_reference,
+            "confidence": pd.Series(confidence).groupby(labels).mean().reindex(range(len(names))).to_numpy(float),
             "support": support,
             "verdict": _verdicts(support, n_cells),
         },
@@ -109,13 +147,12 @@ def describe_types(
     markers = evidence.markers(names, query.genes[query.present])
     symbols = markers["gene"].map(dict(zip(query.genes, query.symbols, strict=True)))
     types["markers"] = symbols.groupby(markers["type"]).agg(", ".join).reindex(names, fill_value="").to_numpy()
-    judged = np.isfinite(support)
-    fit = float(np.average(support[judged], weights=evidence.sizes[judged])) if judged.any() else np.nan
+    fit = evidence.fit(groups)
     return {
         "types": types,
         "markers": markers,
         "reference_fit": fit,
-        "reference_fits": not fit < LEAST_FIT,
+        "reference_fits": not fit < _LEAST_FIT,
         "composition": pd.DataFrame({"reference": reader.fit.profile.shares, "section": types["share"]}, dtype=float),
         "expression": {
             "types": names,
@@ -128,9 +165,11 @@ def describe_types(
 
 def _verdicts(support: np.ndarray, n_cells: np.ndarray) -> pd.Categorical:
     """Say of each type whether it is in the section."""
+    judged = np.isfinite(support)
+    typical = np.average(support[judged], weights=n_cells[judged]) if judged.any() else 0
     cases = {
         "absent": n_cells == 0,
-        "unsupported": support < _LEAST_SUPPORT,
+        "unsupported": support < _LEAST_SUPPORT * max(typical, _LEAST_FIT),
         "uncertain": (n_cells < _FEWEST_CELLS) | np.isnan(support),
     }
     return pd.Categorical(np.select(list(cases.values()), list(cases), "present"), VERDICTS)
