@@ -12,6 +12,9 @@ def test_a_dead_probe_is_named_and_read_like_a_missing_one(model, draw, panel, a
     section.X[:, 0] = 0
     section.X[7, 0] = 1
     with pytest.warns(UserWarning, match="1 of the panel's 20 genes is dead.*'G0'"):
+        model.predict(section, rescale=rescale)
+    section.X[7, 0] = 0  # cells are sampled by their content, so even one count changes the draw
+    with pytest.warns(UserWarning, match="is dead"):
         imputed = model.impute(section, rescale=rescale)
     with pytest.warns(UserWarning, match="not in the query"):
         expected = model.impute(section[:, 1:], rescale=rescale)
