@@ -10,7 +10,7 @@ from anndata import AnnData
 from markermap._messages import listing
 from markermap.data import find_positions
 from markermap.report.pages._render import Run
-from markermap.report.pages._section import VERDICTS, count_types, write_section
+from markermap.report.pages._section import BEST_TO_WORST, count_types, write_section
 
 
 class Overview:
@@ -70,7 +70,7 @@ class Overview:
     def _about_types(self, cells: pd.DataFrame) -> dict[str, Any]:
         """Return each type's cells and best verdict, and the reference's worst fit."""
         verdicts = pd.concat([each["types"]["verdict"].astype(str) for each in self._records])
-        best = verdicts.groupby(level=0, sort=False).agg(lambda each: min(each, key=VERDICTS.index))
+        best = verdicts.groupby(level=0, sort=False).agg(lambda each: min(each, key=BEST_TO_WORST.index))
         n_reference = self._records[0]["types"]["n_reference"]
         return {
             "types": count_types(cells, self._key, best.index).assign(verdict=best, n_reference=n_reference),

@@ -16,8 +16,8 @@ from markermap.report.pages._map import TissueMap
 from markermap.report.pages._render import Column, Run, render, symbols_of
 
 _LAYERS = ("label", "group", "parent", "confidence", "group_confidence", "parent_confidence", "status")
-# From best to worst. "labelled" stands for the verdict that version 0.2 did not give.
-VERDICTS = ("present", "labelled", "uncertain", "unsupported", "absent")
+# The verdicts on a type. "labelled" stands for the one that version 0.2 did not give.
+BEST_TO_WORST = ("present", "labelled", "uncertain", "unsupported", "absent")
 _ABOUT_THE_FIT = ["reference", "uncorrected", "contradicted", "one_type"]
 # The page shows these findings from the tables that they sum up.
 _IN_TABLES = ["unjudged_probes", "unsupported_types", "absent_types", "groups", "statuses", "imputation"]
@@ -109,7 +109,7 @@ def _about_types(
         "labelled": True,
         "has_cells": has_cells,
         "types": types,
-        "verdicts": {verdict: types[types["verdict"] == verdict] for verdict in VERDICTS},
+        "verdicts": {verdict: types[types["verdict"] == verdict] for verdict in BEST_TO_WORST},
         "groups": groups,
         "markers": markers,
         "thumbnails": {name: tissue.thumbnail(name) for name in types.index} if tissue else {},
