@@ -1,6 +1,7 @@
 """Label a query, impute it, and write the result in the format that its name asks for."""
 
 import logging
+import shutil
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,13 +18,12 @@ from markermap.cli._summaries import describe_labels
 from markermap.data import replace_annotation
 
 _LABEL, _CONFIDENCE = "markermap_label", "markermap_confidence"
+# A table is written from this store, which lies beside its draft for as long as that takes.
+_SCRATCH = "values.zarr"
 
 
 def write_estimates(query: AnnData, genes: list[str] | None, path: Path, options: Options) -> str:
-    """Write labels and expression, or whichever of them the model gives, and return a summary.
-
-    `path` lies in a scratch folder, which may be used for other drafts.
-    """
+    """Write labels and expression, or whichever of them the model gives, and return a summary."""
     model, suffix = load_model(options.model, options.accelerator), path.suffix.lower()
     shared = chosen(options, "layer", "section_key", "rescale", "scale")
     can_label, can_impute = (each in abilities(model) for each in ("labels", "genes"))
@@ -50,7 +50,7 @@ def write_estimates(query: AnnData, genes: list[str] | None, path: Path, options
 
     result, matrices = query, {}
     if imputes:
-        store = {".h5ad": None, ".zarr": path}.get(suffix, path.with_name("values.zarr"))
+        store = {".h5ad": None, ".zarr": path}.get(suffix, path.with_name(_SCRATCH))
         result = model.impute(
             query, genes=genes, interval=options.interval, store=store, keep_measured=options.keep_measured, **shared
         )
@@ -65,6 +65,8 @@ def write_estimates(query: AnnData, genes: list[str] | None, path: Path, options
         result.write_h5ad(path)
     elif suffix != ".zarr":
         write_csv(labels, path, matrices, result.var_names)
+        if imputes:
+            shutil.rmtree(path.with_name(_SCRATCH))
     elif not imputes:
         result.write_zarr(path)
     return "\n".join(lines)
