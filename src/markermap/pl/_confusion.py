@@ -108,7 +108,7 @@ def confusion_matrix(
         ax.text(
             column,
             row,
-            _percentage(value) if normalize else str(value),
+            _percentage(float(value)) if normalize else str(value),
             color="white" if value > 0.6 * highest else "0.1",
             ha="center",
             va="center_baseline",

@@ -89,7 +89,7 @@ def _changes(design: Design) -> list[str]:
 
 def _programmes(design: Design) -> dict[str, pd.Series]:
     """Return the first genes that follow other variation, one for each set of genes that move together."""
-    markers, seen, found = design.markers.set_axis(design.symbols), set[str](), {}
+    markers, seen, found = design.markers.set_axis(design.symbols), set[str](), dict[str, pd.Series]()
     if "purpose" in markers:
         for name, gene in markers[(markers["purpose"] == "variation") & (markers["moves_with"] != "")].iterrows():
             together = {name, *gene["moves_with"].split(", ")}
