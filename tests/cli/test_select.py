@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from rich.progress import Task
+from scipy import sparse
 
 import markermap as mm
 from markermap.cli import _design, _status
@@ -29,14 +30,15 @@ def test_select_finds_the_planted_markers_and_says_little(selected, cells):
     assert mm.model.MarkerMap.load(out / "model").get_markers().index.tolist() == genes
     assert "\n'=SUM(A1)," in (out / "panel.csv").read_text(encoding="utf-8-sig")
     starts = [line.split()[0] for line in printed.splitlines() if not line.startswith(" ")]
-    assert starts == ["Read", "Choosing", "Warning:", "Panel", "On", "The", "Wrote"]
-    assert f"To drop them: --exclude {genes[3]}\n" in printed
+    assert starts == ["Read", "Choosing", "No", "Warning:", "Panel", "On", "The", "Wrote"]
+    assert "No gene that is allowed resembles" in printed
+    assert f"{mm.model.MarkerMap.load(out / 'model').get_advice()['size']}\n" in printed
 
 
 def test_the_report_stands_alone_and_keeps_text_as_text(selected, read_page):
     out, _ = selected
     page = read_page(out / "report.html")
-    assert "<script>x</script> High in <b>B</b>" in page.text
+    assert "<script>x</script> Marks <b>B</b>" in page.text
     assert re.search(r"Célula T/NK Found \d+% \d+ ", page.text)
     assert f"markermap-scvi {mm.__version__}" in page.text
     assert "-k 4 --alpha 0.5" in page.text
@@ -199,6 +201,10 @@ def test_demo_replaces_an_earlier_demo(run, cells):
 
 def test_an_add_on_from_a_section_and_a_catalogue(run, cells, without_figures, read_page):
     cells[:, ["G0", "G1"]].copy().write_h5ad("section.h5ad")
+    values = cells.X.toarray()
+    values[:, cells.var_names.get_indexer(["G5", "G6", "G7", "G8"])] += cells[:, "G0"].X.toarray()
+    cells.X = sparse.csr_matrix(values)
+    cells.write_h5ad("cells.h5ad")
     Path("catalogue.txt").write_text("\n".join(["7SK", "G5", "G6", "G7", "MTND1", *(f"X{n}" for n in range(50))]))
     command = f"select cells.h5ad --labels type {QUICK} --include section.h5ad --candidates catalogue.txt --add 2"
     printed = run(command)
@@ -206,7 +212,7 @@ def test_an_add_on_from_a_section_and_a_catalogue(run, cells, without_figures, r
     assert "missing_genes.csv lists the names that the data lacks (51)." in printed
     assert (set(panel()[:2]), panel()[2], len(panel())) == ({"G0", "G1"}, "7SK", 4)
     substitutes = pd.read_csv("out/substitutes.csv")
-    assert substitutes["replaces"].unique().tolist() == panel()
+    assert {"G0", panel()[3]} <= set(substitutes["replaces"])
     assert {*substitutes["gene"], panel()[3]} == {"G5", "G6", "G7"}
     missing = pd.read_csv("out/missing_genes.csv", index_col="gene")
     assert (len(missing), missing.loc["MTND1"].tolist()) == (51, ["candidates", "MT-ND1"])

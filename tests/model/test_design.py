@@ -196,8 +196,9 @@ def test_substitutes_mark_the_same_type(adata, train):
     model = train(adata, 3, alpha=0, train_size=0.7, max_epochs=3)
     table = model.get_markers()
     substitutes = model.get_substitutes(gene := table.index[0], 10)
-    assert set(substitutes.index[:2]) == set(markers_of(adata, adata.var.loc[gene, "marker_of"])) - {gene}
-    assert substitutes["accuracy"].iloc[0] > substitutes["accuracy"].iloc[-1] + 0.05
+    assert set(substitutes.index) == set(markers_of(adata, adata.var.loc[gene, "marker_of"])) - {gene}
+    assert substitutes["correlation"].min() > 0.6
+    assert substitutes["accuracy"].min() > model.get_performance()["accuracy"] - table["drop_without"].iloc[0] + 0.05
     with pytest.raises(ValueError, match="not found on the panel"):
         model.get_substitutes(substitutes.index[0])
     for_all = model.get_substitutes(n_substitutes=10)

@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import markermap as mm
-from markermap.report.pages import Design
 from markermap.report.pages._tables import _types_in
 
 
@@ -39,6 +38,8 @@ def test_a_model_with_test_cells_is_compared_and_its_failures_come_first(adata, 
         "What to change",
     ]
     assert "<b>B</b> twin" in top
+    assert f"It fails {model.get_type_performance()['fails'].sum()} type" in top
+    assert [sentence for sentence in model.get_advice() if sentence not in top] == []
     assert "return when the cells are resampled" in top
     assert "with a random panel" in top
     assert "ENSG" not in page.text
@@ -70,27 +71,6 @@ def test_an_old_save_without_its_reference_gives_a_shorter_page(name, request, r
     assert "without its reference" in text
     assert f"1 {model.get_markers().index[0]} " in text
     assert "Marks a type" in text
-
-
-def test_a_type_is_judged_on_its_validation_and_held_out_cells_together():
-    class Stub:
-        labels, own = pd.Series([0, 0, 1, 1, 1, 2, 2, 2, 3]), np.array([0, 0, 0, 0, 0, 2, 2, 2, 3], object)
-
-        def get_type_performance(self):
-            rows = [
-                (1, 1, 1, "", 0, False),
-                (0, np.nan, np.nan, "", np.nan, False),  # only the held-out cells show that it fails
-                (1, 0, 0, "3", 1, True),  # one validation cell must not overrule three held-out ones
-                (5, 0.2, 0.5, "2", 0.8, True),
-            ]
-            columns = ["n_cells", "recall", "precision", "confused_with", "confused_share", "fails"]
-            return pd.DataFrame(rows, columns=columns)
-
-    failing = Design(Stub(), Stub()).failing[["n_cells", "recall", "precision", "confused_with"]]
-    assert failing.index.tolist() == [1, 3, 0]
-    assert failing["confused_with"].tolist() == ["0", "2", "1"]
-    np.testing.assert_allclose(failing.iloc[:, :3], [[3, 0, np.nan], [6, 2 / 6, 2 / 3], [3, 1, 3 / 6]])
-    assert Design(Stub(), Stub(), is_trial=True).failing.index.tolist() == [3, 2]
 
 
 def test_included_genes_have_no_stability_and_no_two_scores_share_a_title(adata, train, without_figures, tmp_path):

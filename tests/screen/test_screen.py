@@ -5,11 +5,10 @@ import pytest
 from scipy import sparse
 
 from markermap.assay import Assay
-from markermap.data import ClassMoments, Scaler
+from markermap.data import Scaler
 from markermap.screen import Budget, Features, shapes_along
-from markermap.screen._assay_criteria import Rivalries
-from markermap.screen._criteria import RIDGE, Regression
 from markermap.screen._gradients import slice_codes
+from markermap.screen._variation import Unexplained
 
 
 def test_sparse_features_equal_dense_ones():
@@ -24,16 +23,19 @@ def test_sparse_features_equal_dense_ones():
         np.testing.assert_allclose(features.transposed_times(x), expected.T @ x, atol=2e-2)
 
 
-def test_cholesky_steps_are_ridge_regression():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(200, 6)) @ rng.normal(size=(6, 6))
-    y = x @ rng.normal(size=(6, 2))
-    covariance, signal, taken = x.T @ x / 200, y.T @ x / 200, [4, 0, 3]
-    criterion = Regression(covariance, signal, np.zeros(6), total := (y**2).sum() / 200)
+def test_each_pick_leaves_the_variance_that_a_regression_on_the_panel_would():
+    rng, taken = np.random.default_rng(0), [4, 0, 3]
+    wanted = rng.normal(size=(500, 4)) * [3, 2, 1, 1]
+    wanted -= wanted.mean(axis=0)
+    x, noise = wanted @ rng.normal(size=(4, 6)), rng.uniform(1, 4, 6)
+    criterion = Unexplained(wanted, x, noise)
     for gene in taken:
+        promised = criterion.loss * (1 - criterion.gains()[gene])
         criterion.take(gene)
-    weights = np.linalg.solve(covariance[np.ix_(taken, taken)] + RIDGE * np.eye(3), signal[:, taken].T)
-    assert criterion.loss == pytest.approx(1 - np.trace(signal[:, taken] @ weights) / total)
+        assert criterion.loss == pytest.approx(promised, rel=1e-4)
+    across = x[:, taken].T @ wanted / 500
+    weights = np.linalg.solve(np.cov(x[:, taken].T, ddof=0) + np.diag(noise[taken]), across)
+    assert criterion.loss == pytest.approx(1 - np.trace(across.T @ weights) / wanted.var(axis=0).sum(), rel=1e-3)
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -59,13 +61,6 @@ def test_the_simulated_assay_compresses_brightness_spills_over_and_loses_probes(
     assert 2 < np.median(inside[150:]) / np.median(inside[:150]) < 6
     assert (outside[150:][~dead[150:]] > outside[dead].max()).all()
     assert np.log(inside[150:][~dead[150:]]).std() > 0.3
-
-
-def test_among_many_types_a_sample_of_rivals_stands_for_all():
-    means = np.random.default_rng(0).exponential(size=(300, 20))
-    rivalries = Rivalries(ClassMoments(np.full(300, 50), means, means / 4), np.zeros(20))
-    assert rivalries.separations.shape[1] <= 8
-    assert rivalries.shares.sum() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("values", [[0] * 99 + [1], [0] + [1] * 99, [0, 1, 2] * 9, range(100), [5, 7]])

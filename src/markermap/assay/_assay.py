@@ -46,23 +46,24 @@ class Assay:
         """Return the counts that each type gives itself, and those with the background; `amounts` are types × genes."""
         highest = amounts.max(axis=0) + 1e-9
         own = self.brightness * highest**self.compression * (amounts / highest) ** self.contrast
-        return own, own + self.spill_over * own.mean(axis=0) + self.stray_counts
+        return own, self._with_background(own)
 
-    def draw(self, counts: np.ndarray, rng: np.random.Generator, *, n_runs: int = 1) -> np.ndarray:
-        """Return what the assay might count in these cells (cells × genes), as float32.
+    def expect_cells(self, counts: np.ndarray) -> np.ndarray:
+        """Return the counts to expect of these cells (cells × genes), from probes of even efficiency."""
+        return self._with_background(self._compressed(counts))
+
+    def draw(self, counts: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Return what one run of the assay might count in these cells (cells × genes), as float32.
 
         A gene's brightness does not depend on the other genes given. Pass counts at a common depth where the cells'
-        totals are known. The cells are dealt among `n_runs` runs, each with its own probes.
+        totals are known.
         """
-        counts = np.maximum(np.asarray(counts, np.float32), 0)
-        # The mean weighted by the counts themselves is the gene's level in the cells that have it.
-        level = np.maximum((counts**2).sum(axis=0) / (counts.sum(axis=0) + 1e-9), 1)
-        expected = self.distort(counts * (self.brightness * level ** (self.compression - 1)), rng, n_runs=n_runs)
+        expected = self.distort(self._compressed(counts), rng, n_runs=1)
         sizes = rng.lognormal(0, self.size_spread, (len(counts), 1))
         return rng.poisson((expected + self.stray_counts) * sizes).astype(np.float32)
 
     def distort(self, counts: np.ndarray, rng: np.random.Generator, *, n_runs: int) -> np.ndarray:
-        """Return the counts with spill-over, and with each run's probe efficiencies and dead probes."""
+        """Return the counts with spill-over, dealt among runs that each have their own weak and dead probes."""
         n_cells, n_genes = counts.shape
         # Half of what spills in is from one neighbour, and half from all around.
         neighbours = counts[rng.permutation(n_cells)] * rng.random((n_cells, 1), np.float32)
@@ -70,3 +71,12 @@ class Assay:
         efficiencies = rng.lognormal(0, self.efficiency_spread, (n_runs, n_genes)).astype(np.float32)
         efficiencies *= rng.random((n_runs, n_genes)) >= self.dead_share
         return spilled * efficiencies[rng.integers(n_runs, size=n_cells)]
+
+    def _compressed(self, counts: np.ndarray) -> np.ndarray:
+        counts = np.maximum(np.asarray(counts, np.float32), 0)
+        # The mean weighted by the counts themselves is the gene's level in the cells that have it.
+        level = np.maximum(np.einsum("ij,ij->j", counts, counts) / (counts.sum(axis=0) + 1e-9), 1)
+        return counts * (self.brightness * level ** (self.compression - 1))
+
+    def _with_background(self, own: np.ndarray) -> np.ndarray:
+        return own + (self.spill_over * own.mean(axis=0) + self.stray_counts)

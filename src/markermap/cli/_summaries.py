@@ -1,6 +1,5 @@
 """Put results into the lines that commands print."""
 
-import shlex
 import textwrap
 from typing import TYPE_CHECKING
 
@@ -46,14 +45,7 @@ def describe_design(design: "Design") -> str:
         lines.append(
             f"Resampled cells give {same:.0%} of the chosen genes again, or {alike:.0%} with equivalent genes."
         )
-    if len(failing := design.failing):
-        named = [one_line(f"{name} (confused with {other})") for name, other in failing["confused_with"].items()]
-        lines.append(f"The panel fails {len(named)} of the types: {first_few(named, _MOST_TYPES)}.")
-    if crowding := design.crowding:
-        flag = f"--exclude {shlex.quote(one_line(','.join(crowding)))}"
-        lines.append(
-            f"The panel has genes that most cells have plenty of, which may crowd an assay. To drop them: {flag}"
-        )
+    lines.extend(map(one_line, design.model.get_advice()))
     return "\n".join(lines)
 
 

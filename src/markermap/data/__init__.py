@@ -14,7 +14,7 @@ from markermap.data._containers import (
     still_backed_by_its_file,
 )
 from markermap.data._depth import cell_totals, log_at_depth, to_depth, typical_total
-from markermap.data._families import FAMILIES, UBIQUITOUS, match_family
+from markermap.data._families import FAMILIES, match_family
 from markermap.data._features import (
     CONTROL_NAME,
     drop_controls,
@@ -62,7 +62,6 @@ __all__ = [
     "FAMILIES",
     "SCALES",
     "SYNONYMS",
-    "UBIQUITOUS",
     "Block",
     "ClassMoments",
     "Data",

@@ -32,8 +32,6 @@ FAMILIES = {
     ),
     "nuclear_lncrna": r"MALAT1|NEAT1|MEG[38]|MIAT|KCNQ1OT1|RIAN|MIRG|SNHG1[14]|FTX|JPX|FIRRE|TUG1",
 }
-# The families that every cell has plenty of.
-UBIQUITOUS = ("mito", "ribo", "housekeeping", "nuclear_lncrna")
 
 
 def match_family(family: str, symbols: Iterable[str]) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Internal: from a reference to a panel and its fit. `_run.py` is one run from start to end."""
 
+from markermap.design._advice import advise, failing_types, shortest_prefix
 from markermap.design._reference import Hierarchy, Reference, Registered, read_reference, sample_cells, split_cells
 from markermap.design._run import design_panel
 from markermap.design._settings import ByType, Genes, GeneWishes, Prior, Recipe, Settings, check_count
@@ -25,11 +26,14 @@ __all__ = [
     "StandIn",
     "Substitutes",
     "Validation",
+    "advise",
     "check_count",
     "design_panel",
+    "failing_types",
     "measure_stability",
     "panel_network",
     "read_reference",
     "sample_cells",
+    "shortest_prefix",
     "split_cells",
 ]

@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from markermap.design._inputs import at_equal_depth
+from markermap.design._referee import is_better
 from markermap.design._settings import Settings
 from markermap.design._stages import Stages
 from markermap.design._task import DesignTask
@@ -52,18 +54,23 @@ def _choose(task: DesignTask, stages: Stages) -> tuple[np.ndarray, np.ndarray]:
     if constraints.n_free == 0:
         return screen.rank(np.empty(0, np.int64))
     gated = task.settings.recipe == "full"
-    shortlist = screen.shortlist(spares=gated)
+    shortlist = screen.shortlist(spares=gated, coding=task.serves_labels and not task.can_mark_all_types)
     free = shortlist.free[: constraints.n_free]
     if not gated or constraints.n_free >= len(shortlist.free):
         return screen.rank(free)
-    components = None if screen.objective.structure is None else screen.objective.structure.batch_free
+    components = _components(task)
     selected = constraints.best_panel(stages.select(shortlist, constraints, components), start=free)
-    genes, scores = screen.rank(selected)
-    if task.reference.scale == "scaled" or np.isin(selected, free).all():
-        return genes, scores
-    # A short training can swap a type's only marker for a spare. The gate may cost no more than half of the last gene.
-    own_genes, own_scores = screen.rank(free)
-    return (genes, scores) if scores.sum() >= own_scores.sum() - own_scores[-1] / 2 else (own_genes, own_scores)
+    panels = (np.r_[shortlist.forced, genes] for genes in (selected, free))
+    return screen.rank(selected if not np.isin(selected, free).all() and is_better(task, components, *panels) else free)
+
+
+def _components(task: DesignTask) -> list[np.ndarray]:
+    """Return the components that the screen serves, of the training and the validation cells."""
+    reference, structure = task.reference, task.structure
+    if structure is None or task.settings.alpha == 0:
+        return [np.empty((len(cells), 0), np.float32) for cells in (reference.train, reference.validation)]
+    held_out = at_equal_depth(reference, reference.validation, structure.wanted.genes)
+    return [structure.scores, structure.wanted(held_out)]
 
 
 def _choose_as_in_paper(task: DesignTask, stages: Stages) -> tuple[np.ndarray, np.ndarray]:

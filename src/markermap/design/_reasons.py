@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from markermap.data import ClassMoments, membership, to_dense
+from markermap.design._companions import find_companions
+from markermap.design._crowding import Crowding
 from markermap.design._task import DesignTask
 from markermap.screen import find_marks, shapes_along
 
@@ -17,8 +19,15 @@ _TRENDS = np.array([["falls", "rises"], ["dips midway", "peaks midway"]])
 _BRIGHT_DETECTION, _FLAT_FOLD = 0.5, 3
 
 
-def describe_markers(task: DesignTask, panel: np.ndarray, scores: np.ndarray) -> dict[str, list[Any]]:
-    """Return the columns of `get_markers` that need no network."""
+def describe_markers(
+    task: DesignTask,
+    panel: np.ndarray,
+    scores: np.ndarray,
+    drops: dict[str, list[float]],
+    crowding: Crowding,
+    symbols: list[str],
+) -> dict[str, list[Any]]:
+    """Return the columns of `get_markers`."""
     names, codes = task.type_codes
     amounts = task.reference.scale != "scaled"
     values = to_dense(task.reference.expression.normalized(panel))
@@ -43,8 +52,11 @@ def describe_markers(task: DesignTask, panel: np.ndarray, scores: np.ndarray) ->
     flat = ~marked.any(axis=0) & (means.max(axis=0) < _FLAT_FOLD * np.median(means, axis=0))
     logs = np.log1p(values) if amounts else values
     tracks = _tracked_targets(task, logs)
-    flat &= np.array(tracks) == ""
-    return {
+    companions = find_companions(task, panel)
+    flat &= (np.array(tracks) == "") & ~companions.outweigh_types
+    # A pair must agree with the marks, and with the means that the fold change is of.
+    ranks = np.where(marked.any(axis=0), up * 1 - down, moments.means)
+    columns: dict[str, list[Any]] = {
         "score": scores.tolist(),
         "forced": np.isin(panel, task.wishes.forced).tolist(),
         "marks": [", ".join(names[code] for code in np.flatnonzero(column)) for column in marked.T],
@@ -52,13 +64,38 @@ def describe_markers(task: DesignTask, panel: np.ndarray, scores: np.ndarray) ->
         "fold_change": (unknown * (mean_in + one_count) / (np.abs(mean_out) + one_count)).tolist(),
         "detection_in": (unknown * detection_in).tolist(),
         "detection_out": (unknown * detection_out).tolist(),
-        "separates": _separated_pairs(ClassMoments.of(logs, codes), names),
+        "separates": _separated_pairs(ClassMoments.of(logs, codes, len(names)), ranks, names),
         **({"tracks": tracks} if task.reference.source.targets else {}),
         "flat": (amounts & flat & (np.median(detection[present], axis=0) >= _BRIGHT_DETECTION)).tolist(),
         "mean_expression": (overall.sums[:, panel].sum(axis=0) / overall.sizes.sum()).tolist(),
         "max_expression": by_type.mean[:, panel].max(axis=0).tolist(),
         "detection": (unknown * by_type.detection[:, panel].max(axis=0)).tolist(),
+        **drops,
+        "varies_in": [", ".join(names[code] for code in types) for types in companions.types],
+        "moves_with": [", ".join(symbols[gene] for gene in others) for others in companions.genes],
+        "load_share": crowding.shares.tolist(),
+        "crowds": crowding.crowds.tolist(),
     }
+    rows = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
+    purposes, reasons = zip(*map(_reason, rows, companions.outweigh_types), strict=True)
+    return columns | {"purpose": list(purposes), "reason": list(reasons)}
+
+
+def _reason(gene: dict[str, Any], follows_variation: bool) -> tuple[str, str]:
+    """Return what a gene is for, as a word and as a phrase: the strongest thing that is known of it."""
+    if gene.get("tracks"):
+        return "target", f"follows {gene['tracks']}"
+    if gene["marks"] and not follows_variation:
+        return "type", f"{'marks' if gene['direction'] == 'up' else 'is low in'} {gene['marks']}"
+    if gene["separates"] and not follows_variation:
+        return "pair", f"tells {gene['separates']}"
+    if gene["moves_with"]:
+        return "variation", f"varies with {gene['moves_with']}" + f" within {gene['varies_in']}" * bool(
+            gene["varies_in"]
+        )
+    if gene["drop_without"] > _CLEAR_GAP * gene["drop_error"]:
+        return "pair", "tells cells apart by its spread or together with other genes, not by its mean"
+    return "", "was included" if gene["forced"] else "shows no clear pattern"
 
 
 def _both_sides(means: np.ndarray, inside: np.ndarray, sizes: np.ndarray) -> list[np.ndarray]:
@@ -80,8 +117,11 @@ def _tracked_targets(task: DesignTask, logs: np.ndarray) -> list[str]:
     return [", ".join(names) for names in found]
 
 
-def _separated_pairs(moments: ClassMoments, names: list[str]) -> list[str]:
-    """Name, for each gene, the two types whose separation it carries the largest share of; the higher one first."""
+def _separated_pairs(moments: ClassMoments, ranks: np.ndarray, names: list[str]) -> list[str]:
+    """Name, for each gene, the two types whose separation it carries the largest share of; the higher one first.
+
+    The first must also be the higher in `ranks` (types × genes).
+    """
     present = np.flatnonzero(moments.sizes > 1)
     sizes, means, variances = (field[present] for field in moments)
     variances = variances + 0.1 * moments.pooled_variance + 1e-9
@@ -90,7 +130,7 @@ def _separated_pairs(moments: ClassMoments, names: list[str]) -> list[str]:
         gaps = means[row] - means
         effects = 2 * gaps**2 / (variances[row] + variances)
         errors = np.sqrt(variances[row] / sizes[row] + variances / sizes[:, None])
-        clear = (gaps > _CLEAR_GAP * errors) & (effects > _LEAST_EFFECT**2)
+        clear = (gaps > _CLEAR_GAP * errors) & (effects > _LEAST_EFFECT**2) & (ranks[present[row]] > ranks[present])
         shares = clear * effects / (effects.sum(axis=1, keepdims=True) + 1e-9)
         better = shares.max(axis=0) > best
         pairs[better] = [f"{name} from {names[code]}" for code in present[shares.argmax(axis=0)[better]]]

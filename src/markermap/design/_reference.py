@@ -90,11 +90,6 @@ class Reference:
     totals: GroupTotals
 
     @cached_property
-    def features(self) -> Features:
-        """The training cells' standardised genes."""
-        return Features(self.train.values, self.scaler)
-
-    @cached_property
     def expression(self) -> Expression:
         """The training cells with their depths."""
         return Expression.of(self.train.values, logged=self.scale != "scaled")

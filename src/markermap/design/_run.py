@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from markermap._messages import progress
-from markermap.data import ClassMoments, membership
+from markermap.data import ClassMoments, membership, readable_names
 from markermap.design._choice import choose_panel
 from markermap.design._closed_form import calibrate, fit_genes, logit_offset
+from markermap.design._crowding import find_crowding
 from markermap.design._reasons import describe_markers
 from markermap.design._stages import Stages
 from markermap.design._stand_in import StandIn
@@ -17,7 +17,6 @@ from markermap.design._types import score_types
 from markermap.design._validation import Validation
 from markermap.fit import Fit, Origin, Targets, batch_covariates, gene_features, in_panel_order
 from markermap.module import MarkerVAE
-from markermap.readout import PanelCovariance
 
 
 def design_panel(
@@ -46,16 +45,23 @@ def design_panel(
     offset = logit_offset(reference.train, len(reference.source.classes), settings.class_balance)
     validation = Validation(module, reference, panel, task.components, offset)
     temperature, calibration = calibrate(task, module, validation.x, offset)
-    curve = list(progress(validation.prefixes(), "Scoring prefixes", total=len(panel), show=task.show_progress))
-    drops = _drops(task, validation, stand_in.training_covariance.on(ranking))
+    curve, estimates = (
+        validation.curve(task.show_progress),
+        stand_in.training_covariance.on(ranking).expect_each(validation.x),
+    )
+    drops, crowding = (
+        validation.drops(estimates, settings.main_metric(curve), task.show_progress),
+        find_crowding(task, panel),
+    )
     return module, replace(
         fit,
         ranking=ranking if summarized else None,
         logit_offset=offset,
         temperature=temperature,
-        markers=describe_markers(task, panel, scores) | {"drop_without": drops},
-        curve=pd.DataFrame(curve[::-1]).to_dict("list"),
-        performance=curve[0] | calibration,
+        markers=describe_markers(task, panel, scores, drops, crowding, readable_names(var)),
+        too_bright=[fit.genes[gene] for gene in crowding.too_bright],
+        curve=curve,
+        performance={name: values[-1] for name, values in curve.items()} | calibration,
         types=score_types(task, panel, validation),
         targets=_describe_targets(task),
         origin=Origin(
@@ -78,10 +84,3 @@ def _describe_targets(task: DesignTask) -> Targets | None:
     in_class = membership(reference.train.labels, len(reference.source.classes)) @ known > 0
     # A target that only unlabelled cells have could belong to any class.
     return Targets(list(reference.source.targets), *reference.target_moments, in_class | ~in_class.any(axis=0))
-
-
-def _drops(task: DesignTask, validation: Validation, covariance: PanelCovariance) -> list[float]:
-    scores, expected = validation.whole(), covariance.expect_each(validation.x)
-    whole = scores[metric := task.settings.main_metric(scores)]
-    columns = progress(range(expected.shape[1]), "Scoring genes", show=task.show_progress)
-    return [whole - validation.with_column(column, expected[:, column])[metric] for column in columns]

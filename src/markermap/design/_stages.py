@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from markermap.data import Scaler
-from markermap.design._inputs import at_equal_depth, gate_inputs, refit_inputs
+from markermap.design._inputs import at_equal_depth, refit_inputs
 from markermap.design._reference import Reference, ReferenceCells
 from markermap.design._settings import Settings
 from markermap.fit import batch_covariates
@@ -27,13 +27,9 @@ class _Schedule:
     passes: int
 
 
-# On simulated assay cells the gate finds little that the screen has missed. So it needs clear evidence to overrule
-# the screen, and is short unless there are nonlinear markers to learn. Without the margin, in logits, the screen's
-# last picks and its first spares would start level, and chance would swap them.
-_QUICK_GATE, _ASSAY_ANCHOR, _ASSAY_MARGIN = _Schedule(128, steps=100, passes=0), 30, 0.2
-# Like a prior, the pull towards the screen's ranking weakens as the cells grow in number. Beyond this many, the gate's
-# errors are those of its short training, which more cells do not cure.
-_MOST_EVIDENCE = 2000
+# The gate's steps times the panel's size, and the most steps. In a large panel one gene's gradient is mostly noise, so
+# the gate is brief there, and the penalty on leaving the screen's ranking grows.
+_GATE_WORK, _MOST_GATE_STEPS, _ANCHOR = 6000, 600, 2e-6
 _REFIT = _Schedule(256, steps=400, passes=12)
 # A wider panel is learnt sooner: beyond the first size the refit shortens in proportion, up to the second.
 _REFIT_SIZES = (112, 300)
@@ -41,7 +37,7 @@ _REFIT_SIZES = (112, 300)
 _SELECT_RATES = {"lr": 5e-3, "gate_lr": 0.05, "logit_lr": 2e-4}
 _REFIT_RATES = {"lr": 1e-2, "weight_decay": 0.3}
 # Input noise keeps the networks from fitting chance. The refit's is in units of each gene's spread within types.
-_SELECT_NOISE, _REFIT_NOISE = 0.45, 0.7
+_SELECT_NOISE, _REFIT_NOISE = 0.25, 0.7
 _HEAD_START = 3
 _PREFIX_SHARE = 0.2
 # An epoch has at least this many steps, or on small data its overhead would outweigh them.
@@ -130,28 +126,20 @@ class Stages:
     def __post_init__(self) -> None:
         self.history: dict[str, pd.DataFrame] = {}
 
-    def select(self, shortlist: Shortlist, constraints: Constraints, components: Components | None) -> np.ndarray:
+    def select(self, shortlist: Shortlist, constraints: Constraints, components: list[np.ndarray]) -> np.ndarray:
         """Return the shortlist's free genes in the gate's order."""
         k, free = constraints.n_free, shortlist.free
         # The screen's ranking is a standing part of the logits: as a mere start, the running mean would forget it.
         prior = -np.log1p(2 * np.arange(len(free)) / k) + shortlist.prior
-        if self.reference.scale != "scaled":
-            prior[:k] += _ASSAY_MARGIN
         selector = self._selector(prior, k, len(shortlist.forced), _HEAD_START * shortlist.nonlinear)
-        # In a small panel each gene shows its worth clearly, so the gate gets more freedom to overrule.
         size = k + len(shortlist.forced)
-        schedule, anchor = _QUICK_GATE, (size / 16) ** 1.5
-        if shortlist.nonlinear.any() or self.reference.scale == "scaled":
-            schedule = _Schedule(128, steps=int(np.clip(6000 / size, _QUICK_GATE.steps, 600)), passes=1)
-        if self.reference.scale != "scaled":
-            anchor = max(anchor, _ASSAY_ANCHOR)
+        steps = min(_GATE_WORK // size, _MOST_GATE_STEPS)
+        schedule = _Schedule(128, steps=max(steps, _MOST_GATE_STEPS // 3 * shortlist.nonlinear.any(), 1), passes=0)
         noise = torch.from_numpy(np.sqrt(_SELECT_NOISE**2 + shortlist.noise))
         module = self._gated_network(selector, N_COMPONENTS, noise)
-        genes = np.r_[shortlist.forced, free]
-        nonlinear = np.isin(genes, free[shortlist.nonlinear])
-        inputs = gate_inputs(self.reference, genes, nonlinear, np.random.default_rng(self.seed))
+        inputs = [at_equal_depth(self.reference, cells, np.r_[shortlist.forced, free])[None] for cells in self._parts]
         train, validation = self._batches(inputs, components, schedule, selecting=True)
-        recipe = _SELECT_RATES | {"anchor": anchor / min(train.n_cells, _MOST_EVIDENCE)}
+        recipe = _SELECT_RATES | {"anchor": _ANCHOR * size**1.5}
         plan = self._plan(module, self._n_epochs(train, schedule), recipe)
         self.runner.fit(plan, train, validation)
         self.history |= plan.history
@@ -202,7 +190,8 @@ class Stages:
             noise=noise,
         )
         inputs = refit_inputs(self.reference, panel, np.random.default_rng(self.seed))
-        train, validation = self._batches(inputs, components, _REFIT, selecting=False)
+        scores = components and [components(self.reference.standardized(c, components.genes)) for c in self._parts]
+        train, validation = self._batches(inputs, scores, _REFIT, selecting=False)
         share = _REFIT_SIZES[0] / float(np.clip(len(panel), *_REFIT_SIZES))
         plan = self._plan(module, self._n_epochs(train, _REFIT, share), _REFIT_RATES)
         self.runner.fit(plan, train, validation)
@@ -256,8 +245,7 @@ class Stages:
         reference = self.reference
         known = reference.train.labels[reference.train.labels >= 0]
         sizes = np.bincount(known, minlength=len(reference.source.classes))
-        in_assay = selecting and self.settings.recipe != "paper" and reference.scale != "scaled"
-        weights = np.maximum(sizes, 1.0) ** -(self.settings.assay_balance if in_assay else self.settings.class_balance)
+        weights = np.maximum(sizes, 1.0) ** -self.settings.class_balance
         if selecting:  # in the refit they would bias the probabilities
             weights *= self.settings.weights_of(reference.source.classes)
         weights *= len(reference.train) / max(float(sizes @ weights), 1e-9)
@@ -271,16 +259,16 @@ class Stages:
         return arrays
 
     def _batches(
-        self, inputs: list[np.ndarray], components: Components | None, schedule: _Schedule, *, selecting: bool
+        self, inputs: list[np.ndarray], scores: list[np.ndarray] | None, schedule: _Schedule, *, selecting: bool
     ) -> tuple[Minibatches, Minibatches | None]:
         fetchers = []
-        read = at_equal_depth if selecting else Reference.standardized
-        for cells, versions in zip(self._parts, inputs, strict=True):
+        for part, (cells, versions) in enumerate(zip(self._parts, inputs, strict=True)):
             arrays = self._annotations(cells, selecting=selecting)
-            if components is not None:
-                arrays[KEYS.COMPONENTS] = components(read(self.reference, cells, components.genes))
+            if scores is not None:
+                arrays[KEYS.COMPONENTS] = scores[part]
             fetchers.append(_VersionedRows(arrays, np.ascontiguousarray(versions)))
-        return self._minibatches(fetchers, self.batch_size or schedule.batch_size, least_batches=_EPOCH_STEPS)
+        least = _EPOCH_STEPS if self.max_epochs else min(_EPOCH_STEPS, schedule.steps)
+        return self._minibatches(fetchers, self.batch_size or schedule.batch_size, least_batches=least)
 
     def _minibatches(
         self, fetchers: list[Any], batch_size: int, *, least_batches: int

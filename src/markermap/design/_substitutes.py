@@ -7,50 +7,44 @@ import numpy as np
 from markermap.design._reference import Reference
 from markermap.design._validation import Validation
 
-_SHORTLIST = 200
-# As a share of a gene's variance. A strong penalty leaves part of the gene's own signal in its residual,
-# so that genes which share that signal stand out from those which share only its noise.
-_RIDGE = 1.0
+# Genes are alike from this correlation, if that is this many standard errors.
+_ALIKE, _CLEAR = 0.2, 4
 # The penalty when a gene is estimated from its substitute and the rest of the panel.
-_SWAP_RIDGE = 0.05
+_RIDGE = 0.05
 
 
 class Substitutes:
-    """Every regression here is solved from covariances, so a further panel gene costs no pass over the cells."""
+    """Genes are compared at equal depth, and scored as the network would read them."""
 
     def __init__(self, reference: Reference, panel: np.ndarray, validation: Validation) -> None:
         self._reference, self._validation = reference, validation
-        x = reference.standardized(reference.train, panel)
-        self._centre = x.mean(axis=0)
-        x = x - self._centre
-        self._within = (x.T @ x).astype(np.float64) / len(x)
-        self._across = reference.features.transposed_times(x) / len(x)
-        _, (self._means,), (self._variances,) = reference.features.class_moments(np.zeros(len(x), np.int64))
-        self._inverse = np.linalg.inv(self._within + _RIDGE * np.eye(len(panel)))
+        features, n_cells = reference.normalized[0], len(reference.train)
+        even = features.columns(panel)
+        even -= even.mean(axis=0)
+        spread = np.sqrt(features.class_moments(np.zeros(n_cells, np.int64)).variances[0])
+        self._correlations = features.transposed_times(even) / (n_cells * np.outer(spread, spread[panel]) + 1e-9)
+        self._least = max(_ALIKE, _CLEAR / np.sqrt(n_cells))
+        self._x = reference.standardized(reference.train, panel)
+        self._centre = self._x.mean(axis=0)
+        self._x -= self._centre
+        self._within = (self._x.T @ self._x).astype(np.float64) / n_cells
 
     def best(self, column: int, allowed: np.ndarray, n_genes: int) -> Iterator[tuple[int, dict[str, float]]]:
-        """Yield the best of `allowed` for the panel's gene in `column`, each with its correlation and its scores."""
-        # The weights that turn the panel into the part of this gene that the others do not explain.
-        own = self._inverse[:, column] / self._inverse[column, column]
-        genes = allowed[np.argsort(-np.abs((self._across @ own)[allowed]))[: max(_SHORTLIST, n_genes)]]
-        across = self._across[genes]
-        slopes = across @ (self._inverse - np.outer(own, self._inverse[column]))
-        left = self._variances[genes] + (slopes * (slopes @ self._within - 2 * across)).sum(axis=1)
-        shared = (across - slopes @ self._within) @ own
-        correlations = np.clip(shared / np.sqrt(np.maximum(left * (own @ self._within @ own), 1e-12)), -1, 1)
+        """Yield those of `allowed` that are most like the panel's gene in `column`, with correlations and scores."""
+        reference, correlations = self._reference, self._correlations[:, column]
+        alike = allowed[correlations[allowed] >= self._least]
+        genes = alike[np.argsort(-correlations[alike], kind="stable")[:n_genes]]
+        seen, held_out = (reference.standardized(cells, genes) for cells in (reference.train, reference.validation))
+        for gene, values, new_values in zip(genes, seen.T, held_out.T, strict=True):
+            scores = self._validation.with_column(column, self._estimate(column, values, new_values))
+            yield int(gene), {"correlation": min(float(correlations[gene]), 1), **scores}
 
-        order = np.argsort(-np.abs(correlations), kind="stable")[:n_genes]
-        held_out = self._reference.standardized(self._reference.validation, genes[order])
-        for gene, correlation, values in zip(genes[order], correlations[order], held_out.T, strict=True):
-            scores = self._validation.with_column(column, self._estimate(column, gene, values))
-            yield int(gene), {"correlation": float(correlation), **scores}
-
-    def _estimate(self, column: int, gene: int, values: np.ndarray) -> np.ndarray:
-        """Estimate the panel's gene in the validation cells, from the panel with `gene` in its place."""
-        within, with_target = self._within.copy(), self._within[column].copy()
-        within[column] = within[:, column] = self._across[gene]
-        within[column, column], with_target[column] = self._variances[gene], self._across[gene, column]
-        slopes = np.linalg.solve(within + _SWAP_RIDGE * np.eye(len(within)), with_target)
+    def _estimate(self, column: int, values: np.ndarray, new_values: np.ndarray) -> np.ndarray:
+        """Estimate the panel's gene in the validation cells, from the panel with another gene's values in its place."""
+        within, with_target, across = self._within.copy(), self._within[column].copy(), values @ self._x / len(values)
+        within[column] = within[:, column] = across
+        within[column, column], with_target[column] = values.var(), across[column]
+        slopes = np.linalg.solve(within + _RIDGE * np.eye(len(within)), with_target)
         x = self._validation.x - self._centre
-        x[:, column] = values - self._means[gene]
+        x[:, column] = new_values - values.mean()
         return x @ slopes.astype(np.float32) + self._centre[column]

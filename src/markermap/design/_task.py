@@ -52,6 +52,11 @@ class DesignTask:
         """Whether the labels take part in the choice of genes."""
         return self.settings.alpha < 1 and len(self.reference.source.classes) > 1
 
+    @property
+    def can_mark_all_types(self) -> bool:
+        """Whether there are counts to find an assay's markers in, and room for one of each type."""
+        return self.reference.scale != "scaled" and self.settings.n_markers >= len(self.reference.source.classes)
+
     @cached_property
     def structure(self) -> Structure | None:
         """The components and clusters, if they are to be served or must stand in for labels."""

@@ -4,12 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from scipy.special import softmax
 
-from markermap.design._reference import Hierarchy, Reference
+from markermap._messages import progress
+from markermap.design._reference import Reference
 from markermap.fit import batch_covariates, on_device
 from markermap.module import MarkerVAE
 from markermap.screen import Components
+
+# Versions of the cells go through the network together, up to about this many cells in all.
+_CELLS_AT_ONCE = 8192
 
 
 class Validation:
@@ -24,83 +27,112 @@ class Validation:
         logit_offset: np.ndarray,
     ) -> None:
         cells = reference.validation
-        self._module, self._cells, self._logit_offset = module, cells, logit_offset
+        self._module, self._cells, self._logit_offset = module, cells, on_device(module, logit_offset)
         self.x = reference.standardized(cells, panel)
         self._covariates = on_device(module, batch_covariates(cells.batches, reference.batch_shares))
-        self._targets = None if components is None else components(reference.standardized(cells, components.genes))
+        self._components = None if components is None else components(reference.standardized(cells, components.genes))
         self._hierarchy = reference.source.hierarchy
         self._continuous = dict(zip(reference.source.targets, reference.standardized_targets(cells).T, strict=True))
         with torch.inference_mode():
             self._projected = module.projection(on_device(module, self.x))
 
-    def whole(self) -> dict[str, float]:
-        """Score the panel."""
-        return self._score(self._projected)
-
     @torch.inference_mode()
     def calls(self) -> np.ndarray:
         """Return the class that the panel gives each cell."""
-        return self._calls(self._module.encode(self._projected))
+        return (self._module.encode(self._projected)["logits"] + self._logit_offset).argmax(dim=1).cpu().numpy()
 
     def with_column(self, column: int, values: np.ndarray) -> dict[str, float]:
         """Score the panel with one gene's values replaced."""
-        return self._score(self._projected + self._effect(column, values - self.x[:, column]))
+        projected = self._projected + self._effects(np.array([column]), (values - self.x[:, column])[:, None])
+        return {name: float(parts.sum()) for name, parts in self._score(projected)}
 
-    def prefixes(self) -> Iterator[dict[str, float]]:
-        """Score the panel, then the panel less its last gene, and so on down to one gene."""
+    def curve(self, show_progress: bool) -> dict[str, list[float]]:
+        """Score the first gene, the first two, and so on."""
+        scores: dict[str, list[float]] = {}
         projected = self._projected
-        for column in reversed(range(self.x.shape[1])):
-            yield self._score(projected)
-            projected = projected - self._effect(column, self.x[:, column])
+        for columns in progress(self._column_blocks()[::-1], "Scoring prefixes", show=show_progress):
+            # From the whole panel down, so that its own scores gather no rounding.
+            effects = self._effects(columns[::-1], self.x[:, columns[::-1]])
+            removed = effects.cumsum(dim=0)
+            for name, parts in self._score(projected - (removed - effects)):
+                scores.setdefault(name, []).extend(parts.sum(axis=1).tolist())
+            projected = projected - removed[-1]
+        return {name: values[::-1] for name, values in scores.items()}
+
+    def drops(self, estimates: np.ndarray, metric: str, show_progress: bool) -> dict[str, list[float]]:
+        """Return what each gene's replacement by its column of `estimates` costs, and the standard error of that."""
+
+        def parts_of(projected: torch.Tensor) -> np.ndarray:
+            return next(parts for name, parts in self._score(projected) if name == metric)
+
+        whole, losses = parts_of(self._projected[None]), []
+        for columns in progress(self._column_blocks(), "Scoring genes", show=show_progress):
+            changes = estimates[:, columns] - self.x[:, columns]
+            losses.append(whole - parts_of(self._projected + self._effects(columns, changes)))
+        each = np.vstack(losses)
+        # As if one more cell had changed: that none did is no proof that none would.
+        errors = np.sqrt(each.shape[1] * each.var(axis=1) + 1 / each.shape[1] ** 2)
+        return {"drop_without": each.sum(axis=1).tolist(), "drop_error": errors.tolist()}
+
+    def _column_blocks(self) -> list[np.ndarray]:
+        columns, size = np.arange(self.x.shape[1]), max(_CELLS_AT_ONCE // max(len(self.x), 1), 1)
+        return np.split(columns, columns[size::size])
 
     @torch.inference_mode()
-    def _effect(self, column: int, values: np.ndarray) -> torch.Tensor:
-        return torch.outer(on_device(self._module, values), self._module.projection.weight[:, column])
-
-    def _parent_accuracy(self, hierarchy: Hierarchy, logits: np.ndarray) -> float:
-        parents, weights = hierarchy.parents[self._cells.rows], self._cells.weights
-        if not (known := parents >= 0).any():
-            return np.nan
-        summed = softmax(logits + self._logit_offset, axis=1) @ np.eye(len(hierarchy.names))[hierarchy.parent_of]
-        return float(np.average((summed.argmax(axis=1) == parents)[known], weights=weights[known]))
-
-    def _calls(self, encoded: dict[str, torch.Tensor]) -> np.ndarray:
-        return (encoded["logits"].cpu().numpy() + self._logit_offset).argmax(axis=1)
+    def _effects(self, columns: np.ndarray, values: np.ndarray) -> torch.Tensor:
+        """Return what each of these genes' values adds to the first layer: genes × cells × units."""
+        weights = self._module.projection.weight.T[columns.tolist()]
+        return on_device(self._module, values.T.copy())[:, :, None] * weights[:, None]
 
     @torch.inference_mode()
-    def _score(self, projected: torch.Tensor) -> dict[str, float]:
-        encoded = self._module.encode(projected)
-        scores: dict[str, float] = {}
-        labels, weights = self._cells.labels, self._cells.weights.astype(np.float64)
+    def _score(self, projected: torch.Tensor) -> Iterator[tuple[str, np.ndarray]]:
+        """Yield each score of some versions of the cells, as versions × the parts that sum to it: mostly cells'."""
+        shape, labels, weights = projected.shape[:2], self._cells.labels, self._cells.weights.astype(np.float64)
+        encoded = self._module.encode(projected.flatten(end_dim=1))
+
+        def by_version(values: torch.Tensor) -> np.ndarray:
+            return values.unflatten(0, shape).cpu().numpy()
+
         if "logits" in encoded:
-            predicted = self._calls(encoded)
-            scores |= _label_scores(labels[labels >= 0], predicted[labels >= 0], weights[labels >= 0])
-            if self._hierarchy is not None:
-                scores["parent_accuracy"] = self._parent_accuracy(self._hierarchy, encoded["logits"].cpu().numpy())
+            logits = encoded["logits"] + self._logit_offset
+            called = by_version(logits.argmax(dim=1))
+            yield "accuracy", _accuracy(labels, called, weights)
+            yield "macro_f1", _macro_f1(labels, called, weights, logits.shape[1])
+            if (tree := self._hierarchy) is not None:
+                summed = logits.softmax(dim=1) @ on_device(self._module, np.eye(len(tree.names))[tree.parent_of])
+                yield (
+                    "parent_accuracy",
+                    _accuracy(tree.parents[self._cells.rows], by_version(summed.argmax(1)), weights),
+                )
         for column, (name, values) in enumerate(self._continuous.items()):
-            known, estimates = ~np.isnan(values), encoded["continuous"][:, column].cpu().numpy()
-            scores[f"r2_{name}"] = _r2(values[known, None], estimates[known, None], weights[known])
-        if self._targets is not None:
-            rebuilt = self._module.generative(encoded["z"], self._covariates)["mean"].cpu().numpy()
-            scores["structure_r2"] = _r2(self._targets, rebuilt, weights)
-        return scores
+            known, estimates = ~np.isnan(values), by_version(encoded["continuous"][:, [column]])
+            yield f"r2_{name}", _r2(values[known, None], estimates[:, known], weights[known])
+        if self._components is not None:
+            rebuilt = self._module.generative(encoded["z"], self._covariates.repeat(shape[0], 1))["mean"]
+            yield "structure_r2", _r2(self._components, by_version(rebuilt), weights)
 
 
-def _r2(values: np.ndarray, estimates: np.ndarray, weights: np.ndarray) -> float:
-    total = weights @ ((values - weights @ values / max(weights.sum(), 1e-9)) ** 2).sum(axis=1)
-    return (
-        float(1 - weights @ ((estimates - values) ** 2).sum(axis=1) / total) if total > 1e-6 * weights.sum() else np.nan
-    )
+# scikit-learn scores one version of the cells at a time, which over the hundreds here costs more than the network.
+def _r2(values: np.ndarray, estimates: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    shares = weights / max(weights.sum(), 1e-9)
+    total = shares @ ((values - shares @ values) ** 2).sum(axis=1)
+    return shares * (1 - ((estimates - values) ** 2).sum(axis=2) / total) if total > 1e-6 else _unknown(estimates)
 
 
-def _label_scores(labels: np.ndarray, predicted: np.ndarray, weights: np.ndarray) -> dict[str, float]:
-    # scikit-learn's input checks would cost more than the network, over the thousands of calls made here.
-    if len(labels) == 0:
-        return {"accuracy": np.nan, "macro_f1": np.nan}
-    n_classes = max(labels.max(), predicted.max()) + 1
-    true, called, right = (
-        np.bincount(codes, counts, n_classes)
-        for codes, counts in ((labels, weights), (predicted, weights), (labels, weights * (labels == predicted)))
-    )
-    f1 = 2 * right[true > 0] / (true + called)[true > 0]
-    return {"accuracy": float(right.sum() / true.sum()), "macro_f1": float(f1.mean())}
+def _accuracy(labels: np.ndarray, called: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    known = labels >= 0
+    return (called == labels)[:, known] * weights[known] / weights[known].sum() if known.any() else _unknown(called)
+
+
+def _macro_f1(labels: np.ndarray, called: np.ndarray, weights: np.ndarray, n_classes: int) -> np.ndarray:
+    if not (known := labels >= 0).any():
+        return _unknown(called)
+    labels, called, weights = labels[known], called[:, known], weights[known]
+    true = np.bincount(labels, weights, n_classes)
+    given = np.stack([np.bincount(row, weights, n_classes) for row in called])
+    right = np.stack([np.bincount(row, weights * (row == labels), n_classes) for row in called])
+    return 2 * right[:, true > 0] / (true + given)[:, true > 0] / (true > 0).sum()
+
+
+def _unknown(versions: np.ndarray) -> np.ndarray:
+    return np.full((len(versions), 1), np.nan)

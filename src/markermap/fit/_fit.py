@@ -44,6 +44,7 @@ class Fit:
     `panel` holds positions in `genes`, and `summary`, `scaler`, `covariance` and the states describe those genes. They
     are in rank order unless there is a `ranking`, which lists their places best first. `markers` and `curve` are tables
     by column, and like the network always in rank order. `kind` is what the reference's values looked like.
+    `too_bright` names the genes to leave out if some on the panel crowd.
 
     The fields from `temperature` to `origin`, and the gene models, come with the network; a fit `from_profiles` never
     has one. Class probabilities are the softmax of `(logits + logit_offset) / temperature`. `gene_model` and `r2` are
@@ -82,6 +83,7 @@ class Fit:
     kind: ValueKind | None = None
     ranking: np.ndarray | None = None
     from_profiles: bool = False
+    too_bright: list[str] | None = None
 
     @property
     def imputes(self) -> bool:

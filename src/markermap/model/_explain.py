@@ -4,9 +4,18 @@ import numpy as np
 import pandas as pd
 from scvi import REGISTRY_KEYS
 
-from markermap._messages import listing, option, progress
+from markermap._messages import listing, logger, option, progress
 from markermap.data import find_genes, readable_names
-from markermap.design import DesignTask, GeneWishes, Substitutes, Validation, check_count, measure_stability
+from markermap.design import (
+    DesignTask,
+    GeneWishes,
+    Substitutes,
+    Validation,
+    advise,
+    check_count,
+    measure_stability,
+    shortest_prefix,
+)
 from markermap.model._base import PanelModel
 
 
@@ -28,6 +37,9 @@ class ExplanationMixin(PanelModel):
             before it. With `recipe="paper"` the score is the gate's logit.
         `forced`
             Whether it came from `include`.
+        `purpose`, `reason`
+            What it is for, as one of `"type"`, `"pair"`, `"target"` and `"variation"`, and as a phrase made from the
+            columns below. The purpose is empty if the gene shows no clear pattern.
         `marks`, `direction`
             The types that it sets apart, and whether it is `"up"` or `"down"` in them, at least twofold. Empty if
             no type or minority of types stands out.
@@ -36,6 +48,8 @@ class ExplanationMixin(PanelModel):
             If it marks none, the type that has most of it is compared with the rest.
         `separates`
             The pair of types whose separation rests on it the most, the higher one first: `"B from NK"`.
+        `moves_with`, `varies_in`
+            Up to three genes that rise and fall with it among cells of one type, and the types in which they do most.
         `tracks`
             With `target_keys`, the targets that it follows, and how: `"zone (rises)"`, `"zone (peaks midway)"`.
         `flat`
@@ -43,9 +57,12 @@ class ExplanationMixin(PanelModel):
         `mean_expression`, `max_expression`, `detection`
             Its mean over all cells and its highest mean in a type, in the registered matrix's units, and the highest
             share of a type's cells that have it.
-        `drop_without`
-            The accuracy lost if its probe fails and it is estimated from the others. Without labels it is the first
-            target's R², and with `alpha=1` `structure_r2`.
+        `load_share`, `crowds`
+            Its share of all the counts that the panel has in the reference, and whether a chosen gene's is over a
+            tenth and over five times an even share.
+        `drop_without`, `drop_error`
+            The accuracy lost if its probe fails and it is estimated from the others, never below zero, and the
+            standard error of that. Without labels it is the first target's R², and with `alpha=1` `structure_r2`.
         `ensembl_id`, `symbol`
             The first if the reference has Ensembl ids; the second if it is named by them and has symbols.
         """
@@ -53,12 +70,25 @@ class ExplanationMixin(PanelModel):
         table = pd.DataFrame(
             {"rank": range(1, len(fit.panel) + 1), **fit.markers}, pd.Index(fit.panel_genes, name="gene")
         )
+        if "drop_without" in table:  # a gain from a failed probe is chance
+            table["drop_without"] = table["drop_without"].clip(lower=0)
         if fit.gene_ids is not None:
             table["ensembl_id"] = [fit.gene_ids[gene] for gene in fit.panel]
         if fit.gene_symbols is not None:
             named = table.assign(symbol=[fit.gene_symbols[gene] for gene in fit.panel])
             table = named if readable_names(named) != table.index.tolist() else table
         return table
+
+    def get_advice(self) -> pd.Series:
+        """Say what to change about the panel, as training did.
+
+        Returns
+        -------
+        Sentences by topic, for those that apply: `types` that the panel fails, `crowding` by bright genes, and `size`:
+        how many genes the types need, and what the others add.
+        """
+        advice = advise(self._trained(), self._categories(REGISTRY_KEYS.LABELS_KEY))
+        return pd.Series(advice, name="advice", dtype=object)
 
     def get_type_performance(self) -> pd.DataFrame:
         """Report how the panel's network does on each type's validation cells, and name the types that it fails.
@@ -136,15 +166,15 @@ class ExplanationMixin(PanelModel):
             raise ValueError(f"`metric` must be one of {listing(curve.columns)}, not {metric!r}.")
         if not tolerance >= 0:
             raise ValueError(f"`tolerance` must be zero or more, not {tolerance!r}.")
-        scores = curve[metric].loc[sum(fit.markers["forced"]) :]
-        if scores.isna().all():
+        if (size := shortest_prefix(fit, metric, tolerance)) is None:
             raise ValueError("There were no validation cells to score prefixes on. Train with `train_size` below 1.")
-        return fit.panel_genes[: scores.index[scores >= scores.max() - tolerance][0]]
+        return fit.panel_genes[:size]
 
     def get_substitutes(self, gene: str | None = None, n_substitutes: int = 5) -> pd.DataFrame:
         """Find stand-ins for a panel gene that cannot be ordered. This reads the reference again.
 
-        Every substitute meets the panel's constraints in place of `gene`.
+        Every substitute meets the panel's constraints in place of `gene`, and correlates with it by at least 0.2. A
+        gene that nothing resembles gets no row, and is named in the log.
 
         Parameters
         ----------
@@ -158,7 +188,7 @@ class ExplanationMixin(PanelModel):
         A table indexed by gene, best first. Without `gene`, the index has the level `replaces` before that.
 
         `correlation`
-            The correlation with `gene`, given the rest of the panel; its size sets the order.
+            The correlation with `gene` in cells of equal depth, which sets the order.
         `accuracy`, `macro_f1`, `structure_r2`
             As in :meth:`get_performance`, once `gene` is estimated from the substitute and the rest of the panel.
         """
@@ -173,6 +203,11 @@ class ExplanationMixin(PanelModel):
             allowed = origin.constraints.substitutes(fit.panel, fit.panel[column])
             for found, scores in substitutes.best(column, allowed, n_substitutes):
                 rows[fit.genes[fit.panel[column]], fit.genes[found]] = scores
+        replaced = {name for name, _ in rows}
+        if unique := [name for name in panel.index[columns] if name not in replaced]:
+            logger.info(
+                f"No gene that is allowed resembles {listing(unique)}. To do without one, exclude it and choose again."
+            )
         index = pd.MultiIndex.from_tuples(rows, names=["replaces", "gene"])
         table = pd.DataFrame(rows.values(), index, ["correlation", *fit.curve], dtype=float)
         return table if gene is None else table.droplevel("replaces")

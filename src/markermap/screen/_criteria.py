@@ -40,7 +40,7 @@ class Blend(Criterion):
 
     def __init__(self, parts: list[tuple[Criterion, float]]) -> None:
         total = sum(weight for _, weight in parts)
-        self.parts = [(criterion, weight / total) for criterion, weight in parts]
+        self.parts = [(criterion, weight / total) for criterion, weight in parts if weight > 0]
 
     def __copy__(self) -> "Blend":
         return Blend([(copy(criterion), weight) for criterion, weight in self.parts])
@@ -61,55 +61,19 @@ class Blend(Criterion):
             criterion.take(gene)
 
 
-class Conditioned(Criterion):
-    """A loss on the reference's own cells, which conditions every gene on each pick by a pivoted Cholesky step."""
+class Confusion(Criterion):
+    """An estimate of a classifier's cross-entropy, with `weights` for the classes, from how far apart they lie.
 
-    def __init__(self, covariance: np.ndarray, signal: np.ndarray, noise: np.ndarray) -> None:
-        self._covariance = covariance
-        self._signal = signal
-        self._noise = noise + np.float32(RIDGE)
-        self._variance = np.maximum(np.diag(covariance), 0)
-        self._factor = np.empty((0, len(covariance)), np.float32)
-
-    def take(self, gene: int) -> None:
-        """Add a gene to the panel."""
-        sd = np.sqrt(self._variance[gene] + self._noise[gene])
-        column = (self._covariance[gene] - self._factor[:, gene] @ self._factor) / sd
-        self._factor = np.vstack([self._factor, column])
-        self._signal = self._signal - np.outer(self._signal[:, gene] / sd, column)
-        self._variance = np.maximum(self._variance - column**2, 0)
-
-
-class Regression(Conditioned):
-    """The squared error of predicting targets linearly; `signal` is their covariance with the genes."""
-
-    def __init__(self, covariance: np.ndarray, signal: np.ndarray, noise: np.ndarray, total: float) -> None:
-        super().__init__(covariance, signal, noise)
-        self._total = self._unexplained = total
-
-    def gains(self) -> np.ndarray:
-        """Return the share of the unexplained variance that each gene would explain."""
-        return (self._signal**2).sum(axis=0) / (self._variance + self._noise) / max(self._unexplained, 1e-9)
-
-    @property
-    def loss(self) -> float:
-        """The share of variance that is unexplained."""
-        return self._unexplained / self._total
-
-    def take(self, gene: int) -> None:
-        """Add a gene to the panel."""
-        self._unexplained *= 1 - float(self.gains()[gene])
-        super().take(gene)
-
-
-class Confusion(Conditioned):
-    """An estimate of a classifier's cross-entropy, with `weights` for the classes, from how far apart they lie."""
+    Every gene is conditioned on each pick by a pivoted Cholesky step, so redundant genes fall away.
+    """
 
     def __init__(self, covariance: np.ndarray, moments: ClassMoments, noise: np.ndarray, weights: np.ndarray) -> None:
         sizes, means, variances = moments
         shares = sizes / sizes.sum()
         centred = (means - shares @ means) * np.sqrt(shares)[:, None]
-        super().__init__(covariance - centred.T @ centred, means, noise)
+        self._covariance, self._signal, self._noise = covariance - centred.T @ centred, means, noise + np.float32(RIDGE)
+        self._variance = np.maximum(np.diag(self._covariance), 0)
+        self._factor = np.empty((0, len(covariance)), np.float32)
         pooled = moments.pooled_variance
         self._spread = (OWN_VARIANCE * variances + (1 - OWN_VARIANCE) * pooled) / (2 * pooled + 1e-6)
         self._chance = CHANCE / sizes
@@ -149,7 +113,11 @@ class Confusion(Conditioned):
         added[self._pairs] = self._added_separation(*self._pairs, slice(gene, gene + 1))[:, 0]
         self._separation = self._separation + added + added.T
         self._rival_odds = self._sum_odds()
-        super().take(gene)
+        sd = np.sqrt(self._variance[gene] + self._noise[gene])
+        column = (self._covariance[gene] - self._factor[:, gene] @ self._factor) / sd
+        self._factor = np.vstack([self._factor, column])
+        self._signal = self._signal - np.outer(self._signal[:, gene] / sd, column)
+        self._variance = np.maximum(self._variance - column**2, 0)
 
     def _added_separation(self, a: np.ndarray, b: np.ndarray, genes: slice) -> np.ndarray:
         means, spread = self._signal[:, genes], self._spread[:, genes]

@@ -22,15 +22,12 @@ class Features:
             self._shift = np.zeros_like(scaler.mean)
             self._values = scaler(values)
 
-    def columns(self, genes: np.ndarray) -> np.ndarray:
-        """Return some genes in every cell."""
-        taken = to_dense(self._values[:, genes]) if sparse.issparse(self._values) else self._values.take(genes, axis=1)
+    def columns(self, genes: np.ndarray, cells: np.ndarray | None = None) -> np.ndarray:
+        """Return some genes in some cells, or in all."""
+        values = self._values if cells is None else self._values[cells]
+        taken = to_dense(values[:, genes]) if sparse.issparse(values) else values.take(genes, axis=1)
         taken -= self._shift[genes]
         return np.maximum(taken, -CAP, out=taken)
-
-    def rows(self, cells: np.ndarray) -> np.ndarray:
-        """Return every gene in some cells."""
-        return np.maximum(to_dense(self._values[cells]) - self._shift, -CAP)
 
     def times(self, loadings: np.ndarray) -> np.ndarray:
         """Multiply by a genes × r matrix."""

@@ -34,6 +34,6 @@ def shapes_along(values: np.ndarray) -> np.ndarray:
     return np.pad(shapes, [(0, 0), (0, len(_SHAPES) - shapes.shape[1])]).astype(np.float32)
 
 
-def gradient_signal(values: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Return the covariance of each column of `x` with the weighted shapes, whose variances sum to at most one."""
-    return (shapes_along(values) * np.sqrt(_SHAPES, dtype=np.float32)).T @ x / len(x)
+def weighted_shapes(values: np.ndarray) -> np.ndarray:
+    """Return the shapes, each with the variance that it is worth."""
+    return shapes_along(values) * np.sqrt(_SHAPES, dtype=np.float32)

@@ -42,7 +42,7 @@ def find_patterns(
         if shares[pair] <= 0.05 * shares.max():
             break
         cells = [rng.permutation(np.flatnonzero(codes == c))[:_CELLS_PER_CLASS] for c in (first[pair], second[pair])]
-        a, b = (features.rows(rows).take(candidates, axis=1) for rows in cells)
+        a, b = (features.columns(candidates, rows) for rows in cells)
         centres = (a.mean(axis=0) + b.mean(axis=0)) / 2
         a, b = a - centres, b - centres
         shift = _t_statistic(a, b)

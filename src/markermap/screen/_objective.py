@@ -7,26 +7,27 @@ from typing import NamedTuple
 
 import numpy as np
 
+from markermap.assay import Assay
 from markermap.data import ClassMoments, Scaler
-from markermap.screen._assay_criteria import AssayConfusion, Rivalries, Unmarked
 from markermap.screen._batches import batch_noise, remove_batch_shifts
-from markermap.screen._criteria import Blend, Confusion, Criterion, Regression
-from markermap.screen._gradients import gradient_signal, slice_codes
-from markermap.screen._greedy import Search
+from markermap.screen._criteria import Blend, Confusion, Criterion
+from markermap.screen._gradients import slice_codes, weighted_shapes
+from markermap.screen._markers import Unmarked, own_separations
 from markermap.screen._structure import Structure
+from markermap.screen._variation import Unexplained
 
-# Telling classes apart has three losses: confusion among the reference's own cells, that expected in an assay,
-# and types without markers of their own.
-_AS_SEQUENCED, _IN_ASSAY, _UNMARKED = 3, 2, 1
+# Beside the variation's loss, the weights of confusion among the reference's own cells, of types without markers of
+# their own, and of the targets. The first two fall to nothing as the types are settled, and the variation takes over.
+_CONFUSED, _UNMARKED, _TARGETS = 1 / 3, 1 / 6, 6
 # In a hierarchy, the share of the labels' loss that is the parents'.
 _PARENT_SHARE = 0.4
-# The assay's losses fall slowly by design. This restores the labels' say beside the components, and targets keep level.
-_EMPHASIS = 4
-# How much of the unsupervised merit comes from telling clusters apart, rather than from explaining components.
-_CLUSTER_SHARE = 0.5
-# How much of an assay's noise is charged to genes as sequenced. Components are explained by many weak genes, which
-# it harms more than it does markers.
-_MARKER_NOISE, _COMPONENT_NOISE = 0.5, 2
+# In the variation: the weight of the types, and the share of the rest that is clusters rather than components.
+_TYPES, _CLUSTER_SHARE = 0.5, 0.4
+# A class of this many cells counts half there.
+_FEW_CELLS = 20
+# Genes that every cell has plenty of, such as the ribosome's, vary together without saying much. The logarithm of the
+# factor on a wholly flat gene's noise.
+_FLAT_DISLIKE = 12
 
 
 class Grouping(NamedTuple):
@@ -93,92 +94,94 @@ class Objective:
             return batch_noise(x, self.structure.matched, self.batches)
         return batch_noise(x, [*self.groupings, *self.slices][0], self.batches)
 
-    def searches(
-        self, x: np.ndarray, levels: Scaler, preference: np.ndarray, noise: np.ndarray | None = None
-    ) -> tuple[Search, Search]:
-        """Return two searches over the columns of `x`, which it changes: the main one, and one by least squares alone.
+    def loss(self, x: np.ndarray, levels: Scaler, flat: np.ndarray, noise: np.ndarray | None = None) -> Blend:
+        """Return the loss over the columns of `x`, which it changes: the labels', each target's, the variation's.
 
-        `levels` takes the columns back to `log1p` of normalised counts. `noise` is their batch noise, if it is known.
+        `levels` takes the columns back to `log1p` of normalised counts, and `flat` is their `flatness`.
+        `noise` is their batch noise, if it is known.
         """
         centre = x.mean(axis=0)
         x -= centre
+        levels = Scaler(levels.mean + centre * levels.sd, levels.sd)
         noise = self.batch_noise(x) if noise is None else noise
         if self.labels is not None and self.batches is not None:
             remove_batch_shifts(x, self.labels.codes, self.batches)
-        columns = _Columns(x, Scaler(levels.mean + centre * levels.sd, levels.sd), noise, self.gram)
-        supervised = (1 - self.alpha) / max((self.labels is not None) + bool(self.targets), 1)
-        main: list[tuple[Criterion, float]] = []
-        other: list[tuple[Criterion, float]] = []
+        seen, assay_noise = _in_assay(x, levels)
+        assay_noise += noise * seen.var(axis=0)
+
+        named = (1 - self.alpha) / max((self.labels is not None) + bool(self.targets), 1)
+        parts: list[tuple[Criterion, float]] = []
+        wanted = []
         if self.labels is not None:
-            apart, _ = columns.telling_apart(self.labels)
+            apart = self._telling_apart(self.labels, x, levels, noise)
             if self.parents is not None:
-                apart = Blend([(apart, 1 - _PARENT_SHARE), (columns.telling_apart(self.parents)[0], _PARENT_SHARE)])
-            main.append((apart, supervised * (_EMPHASIS if levels.sd.any() else 1)))
-            other.append((columns.explaining_classes(self.labels.codes), supervised))
+                of_parents = self._telling_apart(self.parents, x, levels, noise)
+                apart = Blend([(apart, 1 - _PARENT_SHARE), (of_parents, _PARENT_SHARE)])
+            parts.append((apart, named * (_CONFUSED + _UNMARKED)))
+            wanted.append((_indicators(self.labels.codes, self.labels.assay_weights), _TYPES * (1 - self.alpha)))
         for values in self.targets:
-            main.append((columns.explaining(values), supervised * _EMPHASIS / len(self.targets)))
-            other.append((columns.explaining(values), supervised / len(self.targets)))
-        if self.structure is not None:
-            signal, sizes = self.structure.scores.T @ x / len(x), np.bincount(self.structure.clusters)
-            assay_noise = np.zeros_like(noise)
-            if len(sizes) > 1:
-                apart, assay_noise = columns.telling_apart(
-                    Grouping(self.structure.clusters, sizes, np.ones(len(sizes)))
+            known = ~np.isnan(values)
+            parts.append(
+                (
+                    Unexplained(weighted_shapes(values[known]), seen[known], assay_noise),
+                    named * _TARGETS / len(self.targets),
                 )
-                main.append((apart, self.alpha * _CLUSTER_SHARE))
-            in_assay = Regression(columns.covariance(), signal, noise + _COMPONENT_NOISE * assay_noise, 1)
-            main.append((in_assay, self.alpha * (1 - _CLUSTER_SHARE)))
-            other.append((Regression(columns.covariance(), signal, noise, 1), self.alpha))
-        return Search(main, preference), Search(other, preference)
+            )
+        if (structure := self.structure) is not None:
+            wanted.append((structure.scores, self.alpha * (1 - _CLUSTER_SHARE)))
+            wanted.append((_indicators(structure.clusters, 1), self.alpha * _CLUSTER_SHARE))
+        if wanted:
+            columns = [values * np.sqrt(share / max(values.var(axis=0).sum(), 1e-12)) for values, share in wanted]
+            parts.append(
+                (
+                    Unexplained(
+                        np.hstack(columns, dtype=np.float32),
+                        seen,
+                        assay_noise,
+                        np.exp(_FLAT_DISLIKE * flat) * (1 + noise),
+                    ),
+                    sum(s for _, s in wanted),
+                )
+            )
+        return Blend(parts)
 
-
-class _Columns:
-    """Centred columns with their levels and batch noise, and the criteria that can be built on them."""
-
-    def __init__(
-        self, x: np.ndarray, levels: Scaler, noise: np.ndarray, gram: Callable[[np.ndarray], np.ndarray]
-    ) -> None:
-        self._x, self._levels, self._noise, self._gram = x, levels, noise, gram
-        self._covariances: dict[bytes, np.ndarray] = {}
-
-    def covariance(self, cells: np.ndarray | None = None) -> np.ndarray:
-        """Return the columns' covariance in the cells of a mask, or in all."""
-        key = b"" if cells is None or cells.all() else cells.tobytes()
-        if key not in self._covariances:
-            rows = self._x[cells] - self._x[cells].mean(axis=0) if key else self._x
-            self._covariances[key] = self._gram(rows) / len(rows)
-        return self._covariances[key]
-
-    def telling_apart(self, grouping: Grouping) -> tuple[Criterion, np.ndarray]:
-        """Return the loss for mistaking classes, and the noise that an assay adds to each column."""
-        levels, noise = self._levels, self._noise
-        moments, covariance = ClassMoments.of(self._x, grouping.codes), self.covariance(grouping.codes >= 0)
+    def _telling_apart(self, grouping: Grouping, x: np.ndarray, levels: Scaler, noise: np.ndarray) -> Criterion:
+        """Return the loss for mistaking classes."""
+        known = grouping.codes >= 0
+        rows = x if known.all() else x[known] - x[known].mean(axis=0)
+        moments, covariance = ClassMoments.of(x, grouping.codes), self.gram(rows) / len(rows)
         if not levels.sd.any():
-            return Confusion(covariance, moments, noise, grouping.weights), np.zeros_like(noise)
-        rivalries = Rivalries(as_logs(moments, levels), noise * levels.sd**2)
-        # A nonlinear pattern has no counts of its own.
-        assay_noise = rivalries.noise * (levels.sd > 0)
+            return Confusion(covariance, moments, noise, grouping.weights)
+        own = own_separations(as_logs(moments, levels), noise * levels.sd**2)
+        # The less a gene marks any one type, the less of it survives an assay. A nonlinear pattern has no counts.
+        noise = noise + 0.5 / (own.max(axis=0) + 0.1) * (levels.sd > 0)
         # A rare type without markers of its own has only this loss to speak for it.
         weights = np.cbrt(grouping.weights * grouping.assay_weights**2)
-        parts: list[tuple[Criterion, float]] = [
-            (Confusion(covariance, moments, noise + _MARKER_NOISE * assay_noise, weights), _AS_SEQUENCED),
-            (AssayConfusion(rivalries, grouping.assay_weights), _IN_ASSAY),
-            (Unmarked(rivalries, grouping.assay_weights), _UNMARKED),
-        ]
-        return Blend(parts), assay_noise
+        return Blend(
+            [
+                (Confusion(covariance, moments, noise, weights), _CONFUSED),
+                (Unmarked(own, grouping.assay_weights), _UNMARKED),
+            ]
+        )
 
-    def explaining_classes(self, codes: np.ndarray) -> Criterion:
-        """Return the squared error of a linear fit to the classes' indicators."""
-        sizes, means, _ = ClassMoments.of(self._x, codes)
-        shares = sizes / sizes.sum()
-        signal = (means - shares @ means) * shares[:, None] ** 0.75
-        total = float((np.sqrt(shares) * (1 - shares)).sum())
-        return Regression(self.covariance(codes >= 0), signal, self._noise, total)
 
-    def explaining(self, values: np.ndarray) -> Criterion:
-        """Return the squared error of a linear fit to a target and its shapes, in the cells that have it."""
-        known = ~np.isnan(values)
-        return Regression(self.covariance(known), gradient_signal(values[known], self._x[known]), self._noise, 1)
+def _in_assay(x: np.ndarray, levels: Scaler) -> tuple[np.ndarray, np.ndarray]:
+    """Return the logarithms that an assay should give, and their noise. Columns without counts stay as they are."""
+    counted = levels.sd > 0
+    if not counted.any():
+        return x, np.zeros(x.shape[1], np.float32)
+    assay = Assay()
+    expected = assay.expect_cells(np.expm1(x * levels.sd + levels.mean))
+    part = expected / (1 + expected)
+    noise = assay.overdispersion * (part**2).mean(axis=0) + (part * (1 - part)).mean(axis=0)
+    return np.where(counted, np.log1p(expected), x), noise * counted
+
+
+def _indicators(codes: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+    """Return a column for each class, with a variance in proportion to its weight unless it has only a few cells."""
+    members = codes[:, None] == np.arange(codes.max() + 1)
+    centred = (members - members.sum(axis=0) / members.sum()) * (codes >= 0)[:, None]
+    return centred * np.sqrt(weights / (members.sum(axis=0) + _FEW_CELLS), dtype=np.float32)
 
 
 def as_logs(moments: ClassMoments, levels: Scaler) -> ClassMoments:

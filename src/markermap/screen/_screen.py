@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import chain, zip_longest
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -18,11 +18,12 @@ from markermap.screen._nonlinear import Pattern, find_patterns
 from markermap.screen._objective import Objective, as_logs
 from markermap.screen._pool import best_in_turn, contrast_scores, flatness, rare_markers
 
-_RARE_PREFERENCE = 8
+# Log preferences: for the clearest marker of a rare type, and against a gene that is bright and equal in all types.
+_RARE_PREFERENCE, _FLAT_PRIOR = 8, 4
+# The genes that the gate is shown beside the screen's panel.
+_SPARES = 30
 # A panel up to this size is gone over once more, in this many parts.
 _LARGEST_REVISED, _REVISIONS = 100, 4
-# The log preference against a gene that is bright and equal in all types.
-_FLAT_DISLIKE = 1
 # Real data has many significant nonlinear patterns, but few that remove this share of a panel's error.
 _LEAST_PATTERN_GAIN = 1 / 6
 # Free genes are conditioned on this many forced genes at most, the most informative ones.
@@ -63,6 +64,7 @@ class Screen:
     pool_size: int = 1000
     keep: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     _prior: np.ndarray = field(init=False)
+    _flat: np.ndarray = field(init=False)
     _forced: np.ndarray = field(init=False)
     _pool: np.ndarray = field(init=False)
     _patterns: list[Pattern] = field(init=False, default_factory=list)
@@ -73,9 +75,8 @@ class Screen:
         classes, slices = (
             [self.features.class_moments(codes) for codes in each] for each in (objective.groupings, objective.slices)
         )
-        served = classes[: 1 + (objective.parents is not None)] + slices
-        flat = np.min([flatness(as_logs(moments, self.levels)) for moments in served], axis=0)
-        self._prior = constraints.prior - _FLAT_DISLIKE * flat
+        self._flat = np.min([flatness(as_logs(moments, self.levels)) for moments in classes + slices], axis=0)
+        self._prior = constraints.prior - _FLAT_PRIOR * self._flat
         if self.thinned:
             # In a sample, a rare type can be told by lacking all other markers. Among all cells it cannot: far more
             # cells of common types have lost theirs by chance.
@@ -99,29 +100,28 @@ class Screen:
             free += [thrifty, constraints.reserve]
         self._pool = np.r_[self._forced, np.unique(np.concatenate(free))]
 
-    def shortlist(self, *, spares: bool) -> Shortlist:
-        """Return the screen's own panel, which meets every limit, and after it any `spares` for the gate."""
+    def shortlist(self, *, spares: bool, coding: bool = False) -> Shortlist:
+        """Return the screen's own panel, which meets every limit, and after it any `spares` for the gate.
+
+        The gate can only overrule the screen with genes that it is shown. They are the runners-up or, with `coding`,
+        the picks of a search that ignores the assay, and so finds genes that code for several types at once.
+        """
         constraints, pool, n_forced = self.constraints, self._pool, len(self._forced)
-        main, other = self.objective.searches(self.features.columns(pool), self.levels[pool], np.exp(self._prior[pool]))
-        main = self._complete(main, show_progress=self.show_progress)
+        main = self._complete(self._start(self.levels), show_progress=self.show_progress)
         panel = main.taken[n_forced:]
 
         nonlinear, spare = [], []
         if spares:
             self._patterns = self._telling(self._find_patterns(main), pool[main.taken])
             nonlinear = [gene for pattern in self._patterns for gene in pattern.genes if constraints.allowed[gene]]
-            # The gate can only overrule the screen with genes that it is shown: runners-up, and another rule's picks.
-            n_spare = int(np.clip(constraints.n_free, 30, 200))
-            main.grow(self._is_free, n_spare // 2)
-            for column in range(n_forced):
-                other.take(column)
-            other.grow(self._is_free, n_spare)
-            rivals = zip_longest(main.taken[n_forced + len(panel) :], other.taken[n_forced:])
-            spare = [column for column in dict.fromkeys(chain(*rivals)) if column is not None and column not in panel]
-            spare = spare[:n_spare]
+            if coding and self.levels.sd.any():
+                main = self._start(Scaler(*np.zeros((2, self.features.shape[1]), np.float32)))
+                main.grow(~self._is_free, n_forced)
+            main.grow(self._is_free, _SPARES)
+            spare = main.taken[n_forced:]
         free = self._meeting_quota(_distinct(pool[panel], nonlinear, pool[spare]))
         noise = self.objective.batch_noise(self.features.columns(np.r_[self._forced, free]))
-        return Shortlist(self._forced, free, noise, np.isin(free, nonlinear), self._prior[free])
+        return Shortlist(self._forced, free, noise, np.isin(free, nonlinear), constraints.prior[free])
 
     def resampled_panels(self, resamples: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
         """Yield the free genes that the screen chooses from each set of cells."""
@@ -131,7 +131,9 @@ class Screen:
         noise = self.objective.batch_noise(x)
         for cells in resamples:
             objective = self.objective.of_cells(cells)
-            search, _ = objective.searches(x[cells], self.levels[pool], np.exp(self._prior[pool]), noise)
+            search = Search(
+                objective.loss(x[cells], self.levels[pool], self._flat[pool], noise), np.exp(self._prior[pool])
+            )
             taken = self._complete(search, show_progress=False).taken[len(self._forced) :]
             yield self._meeting_quota(pool[taken])[: self.constraints.n_free]
 
@@ -146,18 +148,23 @@ class Screen:
         scores: dict[int, float] = {}
         for candidates in (is_forced, ~is_forced):
             for _ in range(candidates.sum()):
-                before = search.loss
+                before = search.criterion.loss
                 search.grow(candidates, 1)
                 new = [gene for gene in members[search.taken[-1]] if gene not in scores]
-                scores |= {gene: max(before - search.loss, 0) / len(new) for gene in new}
+                scores |= {gene: max(before - search.criterion.loss, 0) / len(new) for gene in new}
             scores |= {gene: 0.0 for gene in self.constraints.forced if gene not in scores}
         return np.array(list(scores)), np.array(list(scores.values()))
+
+    def _start(self, levels: Scaler) -> Search:
+        """Return a search of the pool that has taken nothing yet."""
+        loss = self.objective.loss(self.features.columns(self._pool), levels[self._pool], self._flat[self._pool])
+        return Search(loss, np.exp(self._prior[self._pool]))
 
     def _find_patterns(self, search: Search) -> list[Pattern]:
         """Look for nonlinear markers of the labels that `search` still confuses, and of each target's two ends."""
         tests = [(codes, (np.array([0]), np.array([codes.max()]), np.ones(1))) for codes in self.objective.slices]
         if self.objective.labels is not None:
-            criterion = _as_sequenced(search.criteria[0][0])
+            criterion = _as_sequenced(search.criterion)
             assert isinstance(criterion, Confusion)
             tests.append((self.objective.labels.codes, criterion.confused_pairs()))
         candidates = np.union1d(np.flatnonzero(self.constraints.allowed), self._forced)
@@ -174,15 +181,17 @@ class Screen:
         search = self._search_among(panel, patterns)
         for column in range(len(panel)):
             search.take(column)
-        served = search.criteria[: (self.objective.labels is not None) + len(self.objective.targets)]
+        served = search.criterion.parts[: (self.objective.labels is not None) + len(self.objective.targets)]
         gains = np.max([_as_sequenced(criterion).gains()[len(panel) :] for criterion, _ in served], axis=0)
         return [pattern for pattern, gain in zip(patterns, gains, strict=True) if gain >= _LEAST_PATTERN_GAIN]
 
     def _search_among(self, genes: np.ndarray, patterns: list[Pattern]) -> Search:
         """Return a search whose columns are the genes and then the patterns."""
         x = np.column_stack([self.features.columns(genes), *(pattern.evaluate(self.features) for pattern in patterns)])
-        levels = Scaler(*(np.pad(part[genes], (0, len(patterns))) for part in (self.levels.mean, self.levels.sd)))
-        return self.objective.searches(x, levels, np.ones(x.shape[1]))[0]
+        mean, sd, flat = (
+            np.pad(part[genes], (0, len(patterns))) for part in (self.levels.mean, self.levels.sd, self._flat)
+        )
+        return Search(self.objective.loss(x, Scaler(mean, sd), flat), np.ones(x.shape[1]))
 
     def _complete(self, start: Search, *, show_progress: bool) -> Search:
         """Take the forced genes and fill the free places, minding the budget only if the best panel would break it."""
@@ -200,7 +209,7 @@ class Screen:
         searches = [start.fork() for _ in _PRICES]
         for search, price in zip(searches, _PRICES, strict=True):
             search.grow(self._is_free, n_free, Allowance(Budget(budget.loads[:, pool], budget.room), reserve, price))
-        return min(searches, key=lambda search: search.loss)
+        return min(searches, key=lambda search: search.criterion.loss)
 
     def _revise(self, start: Search, search: Search) -> Search:
         """Choose each part of the panel again, given the rest: later picks can make an early one redundant."""

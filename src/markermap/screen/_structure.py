@@ -18,6 +18,8 @@ N_GENES = 2000
 N_COMPONENTS = 30
 N_CLUSTERS = 30
 _CELLS_PER_CLUSTER = 30
+# A component that chance could explain keeps this much of its variance.
+_LEAST_KEPT = 0.05
 _TREND_GENES, _MOST_OVERDISPERSION = 201, 3
 
 
@@ -36,13 +38,13 @@ class Components:
 
 @dataclass(frozen=True)
 class Structure:
-    """The components of the data as they are and with batch genes muted, the latter's scores, and clusters of those.
+    """The components of the data as they are and without batch or chance, the latter's scores, and clusters of those.
 
     `matched` groups like cells across batches, with -1 for a cell that has no like in another batch.
     """
 
     observed: Components
-    batch_free: Components
+    wanted: Components
     scores: np.ndarray
     clusters: np.ndarray
     matched: np.ndarray
@@ -57,18 +59,17 @@ def find_structure(features: Features, batches: np.ndarray | None, seed: int, sh
         genes = np.sort(genes[np.argsort(-shared[genes], kind="stable")[:N_GENES]])
     x = features.columns(genes)
     observed, scores = find_components(x, genes, seed)
-    if batches is None:
-        clusters = _cluster(scores, seed)
-        return Structure(observed, observed, scores, clusters, clusters)
-
-    matched = np.full(len(x), -1)
-    cells, halfway = match_across_batches(scores, batches, np.random.default_rng(seed))
-    if len(cells) >= 2:
-        matched[cells] = _cluster(halfway, seed)
-    volume = 1 / (1 + batch_noise(x, matched, batches))
-    loadings, scores = _principal_components(x * volume, seed)
-    batch_free = replace(observed, loadings=loadings * volume[:, None])
-    return Structure(observed, batch_free, scores, _cluster(scores, seed), matched)
+    matched, volume, loadings = np.full(len(x), -1), np.ones(len(genes), np.float32), observed.loadings
+    if batches is not None:
+        cells, halfway = match_across_batches(scores, batches, np.random.default_rng(seed))
+        if len(cells) >= 2:
+            matched[cells] = _cluster(halfway, seed)
+        volume = 1 / (1 + batch_noise(x, matched, batches))
+        x *= volume
+        loadings, scores = _principal_components(x, seed)
+    signal = _beyond_chance(x, loadings, scores)
+    wanted, scores = replace(observed, loadings=loadings * signal * volume[:, None]), scores * signal
+    return Structure(observed, wanted, scores, _cluster(scores, seed), matched)
 
 
 def find_components(x: np.ndarray, genes: np.ndarray, seed: int) -> tuple[Components, np.ndarray]:
@@ -108,6 +109,18 @@ def _principal_components(x: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndar
     loadings = directions[kept].T / np.sqrt(singular[kept] * singular[kept].sum() / len(x))
     loadings = np.pad(loadings, [(0, 0), (0, N_COMPONENTS - kept.sum())])
     return loadings, x @ loadings
+
+
+def _beyond_chance(x: np.ndarray, loadings: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Return factors that take from each component the variance that independent genes would give it.
+
+    That is the edge of Marchenko and Pastur's law. Were all kept, a panel would chase noise before second markers.
+    """
+    variances = scores.var(axis=0)
+    eigenvalues = variances / np.maximum((loadings**2).sum(axis=0), 1e-30)
+    edge = np.einsum("ij,ij->", x, x) / x.size * (1 + np.sqrt(x.shape[1] / len(x))) ** 2
+    kept = np.maximum(1 - edge / np.maximum(eigenvalues, 1e-30), _LEAST_KEPT)
+    return np.sqrt(kept / max(kept @ variances, 1e-30), dtype=np.float32)
 
 
 def _cluster(scores: np.ndarray, seed: int) -> np.ndarray:

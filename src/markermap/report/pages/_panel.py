@@ -9,6 +9,7 @@ from anndata import AnnData
 
 from markermap import pl
 from markermap.data import SCALES, encode_labels
+from markermap.design import failing_types
 from markermap.report.pages._figures import N_DRAWN, embed
 from markermap.report.pages._findings import Design
 from markermap.report.pages._render import Run, render, symbols_of
@@ -41,14 +42,10 @@ def write_design(path: Path, run: Run, design: Design, settings: Mapping[str, An
         units=SCALES.get(settings["scale"], "the matrix’s values"),
         gene_table=gene_table(design, settings, units, symbols),
         type_table=design.types is not None and type_table(design),
+        failing=None if design.types is None else failing_types(design.types),
         programmes=_programmes(design),
-        changes=_changes(design),
+        advice=model.get_advice().to_dict(),
         validation=model.get_performance().dropna().to_dict(),
-        on_size=[
-            f"The first {len(model.get_smallest_panel(0.01))} genes come within 0.01 of the best validation score."
-        ]
-        if has_curve
-        else [],
         size_curve=has_curve and embed(pl.size_curve, curve),
         **content,
     )
@@ -79,12 +76,6 @@ def _describe_cells(adata: AnnData, genes: list[str]) -> dict[str, Any]:
     if len(genes) > 1 and adata.n_obs >= _FEWEST_TO_CORRELATE:
         content["correlations"] = embed(pl.correlations, adata, genes, n_genes=N_DRAWN)
     return content
-
-
-def _changes(design: Design) -> list[str]:
-    failing = "Merge each failed type with the one that it is confused with, or give it more genes or more weight."
-    crowding = f"Most cells have plenty of {', '.join(design.crowding)}, which may crowd an assay. Exclude them."
-    return [failing] * (len(design.failing) > 0) + [crowding] * bool(design.crowding)
 
 
 def _programmes(design: Design) -> dict[str, pd.Series]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from markermap.design import failing_types
 from markermap.report.pages._findings import Design
 from markermap.report.pages._render import Column
 
@@ -25,7 +26,7 @@ def type_table(design: Design) -> list[Column]:
     assert design.types is not None
     types = design.types.assign(score=np.fmin(design.types["recall"], design.types["precision"]))
     rest = types[~types["fails"]].sort_values("score", kind="stable")
-    types = pd.concat([types.loc[design.failing.index], rest])
+    types = pd.concat([failing_types(types), rest])
     verdicts = np.select([types["fails"], types["score"].isna()], ["Failed", "Not judged"], "Found")
     markers = design.markers.assign(name=design.symbols).query("direction == 'up'")
     marked = _types_in(markers["marks"], types.index)
