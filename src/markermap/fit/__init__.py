@@ -9,17 +9,3 @@ from markermap.fit._network import (
     in_panel_order,
     on_device,
 )
-
-__all__ = [
-    "Fit",
-    "Origin",
-    "Targets",
-    "batch_covariates",
-    "class_probabilities",
-    "encode",
-    "from_plain",
-    "gene_features",
-    "in_panel_order",
-    "on_device",
-    "to_plain",
-]

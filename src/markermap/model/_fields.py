@@ -20,12 +20,8 @@ class _Field(BaseAnnDataField):
     """A field of an AnnData, or of one modality of a MuData."""
 
     def __init__(self, registry_key: str, attr_name: str, attr_key: str | None, modality: str | None) -> None:
-        self._registry_key, self._attr_name, self._attr_key, self._modality = (
-            registry_key,
-            attr_name,
-            attr_key,
-            modality,
-        )
+        self._registry_key, self._modality = registry_key, modality
+        self._attr_name, self._attr_key = attr_name, attr_key
 
     registry_key = property(lambda self: self._registry_key)
     attr_name = property(lambda self: self._attr_name)
@@ -175,8 +171,7 @@ def category_table(registry_key: str, names: list[Any]) -> Table:
 def codes_among(column: pd.Series, classes: list[Any]) -> np.ndarray:
     """Return each value's position in `classes` or -1, by value or else by text, which is what a file keeps."""
     values = pd.Categorical(column)
-    position = {str(name): code for code, name in enumerate(classes)} | {
-        name: code for code, name in enumerate(classes)
-    }
+    by_value = {name: code for code, name in enumerate(classes)}
+    position = {str(name): code for name, code in by_value.items()} | by_value
     known = [position.get(name, position.get(str(name), -1)) for name in values.categories]
     return np.array([*known, -1])[values.codes]

@@ -6,7 +6,7 @@ their kin), `_explain.py` (`get_markers` and the like) and `_saving.py` (`save`,
 
 from collections.abc import Iterable
 from copy import deepcopy
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from functools import partial
 from typing import Any, ClassVar, Literal
 
@@ -17,6 +17,7 @@ from anndata import AnnData
 from mudata import MuData
 from scvi import REGISTRY_KEYS
 
+from markermap._checks import whole_number
 from markermap._messages import logger, warn
 from markermap.data import Data, Scale, as_frame, estimated_genes, record_panel
 from markermap.design import (
@@ -28,7 +29,6 @@ from markermap.design import (
     Settings,
     Stages,
     StandIn,
-    check_count,
     design_panel,
     panel_network,
     read_reference,
@@ -49,6 +49,10 @@ from markermap.train import Runner, run_seed
 
 class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
     """Choose a panel of marker genes, and learn to label cells and rebuild every gene from it (Sarwar et al. 2022).
+
+    As with any scvi-tools model, call :meth:`setup_anndata`, build it and :meth:`train` it. Then :meth:`get_markers`
+    describes the panel, :meth:`annotate` labels a section in which it was measured, and :meth:`impute` estimates the
+    other genes.
 
     Parameters
     ----------
@@ -139,33 +143,22 @@ class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
         key_added: str = "markermap",
         registry: dict[str, Any] | None = None,
     ) -> None:
+        arguments = locals()
         if registry is not None:
             check_format(registry)
         super().__init__(adata, registry)
         labels_key, recipe = self.get_setup_arg("labels_key"), recipe or self._default_recipe
         n_targets = len(self._target_columns())
-        self._settings = settings = Settings.checked(
-            pd.Index(self.get_state_registry(REGISTRY_KEYS.X_KEY)["column_names"]),
-            n_markers=n_markers,
-            alpha=(1 if labels_key is None and not n_targets else 0.5) if alpha is None else alpha,
-            recipe=recipe,
-            scale=scale,
-            include=include,
-            exclude=exclude,
-            candidates=candidates,
-            on_absent=on_absent,
-            prior=prior,
-            min_detection=min_detection,
-            max_expression=max_expression,
-            budget=budget,
-            limit_included=bool(limit_included),
-            class_balance=class_balance,
-            min_per_type=min_per_type,
-            type_weights=type_weights,
-            n_hidden=(256 if recipe == "paper" else 128) if n_hidden is None else n_hidden,
-            n_latent=(16 if recipe == "paper" else 32) if n_latent is None else n_latent,
-            key_added=key_added,
-        )
+        defaults = {
+            "alpha": 1 if labels_key is None and not n_targets else 0.5,
+            "n_hidden": 256 if recipe == "paper" else 128,
+            "n_latent": 16 if recipe == "paper" else 32,
+        }
+        given = {field.name: arguments[field.name] for field in fields(Settings)}
+        given |= {name: default for name, default in defaults.items() if given[name] is None}
+        given |= {"recipe": recipe, "limit_included": bool(limit_included)}
+        genes = pd.Index(self.get_state_registry(REGISTRY_KEYS.X_KEY)["column_names"])
+        self._settings = settings = Settings.checked(genes, **given)
         settings.check_labels(labels_key, self._categories(REGISTRY_KEYS.LABELS_KEY), has_targets=n_targets > 0)
         # A loaded model has its panel, and should open even if a `var` column that shaped it is gone.
         self._wishes = settings.resolve(as_frame(self._reference("A new model").var)) if registry is None else None
@@ -312,8 +305,8 @@ class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
         """
         for name, value in (("max_epochs", max_epochs), ("batch_size", batch_size), ("max_cells", max_cells)):
             if value is not None:
-                check_count(name, value)
-        for_sections = self._for_sections
+                whole_number(name, value)
+        for_sections = self._for_sections  # `finish` may run after it is reset
         settings, source, adata = self._settings, self._source("Training"), self._reference("Training")
         wishes, var = self._wishes or settings.resolve(as_frame(adata.var)), as_frame(adata.var)
         if (estimated := estimated_genes(adata, self.get_setup_arg("layer"))).any():

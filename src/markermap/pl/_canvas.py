@@ -12,10 +12,12 @@ from matplotlib.axis import Axis, XAxis
 from matplotlib.cm import ScalarMappable
 from matplotlib.colorbar import Colorbar
 from matplotlib.figure import SubplotParams
+from matplotlib.image import AxesImage
+from matplotlib.lines import Line2D
 from matplotlib.text import Annotation
 from matplotlib.transforms import ScaledTranslation, offset_copy
 
-from markermap.pl._style import GREY, em, literal, small
+from markermap.pl._style import GREY, LIGHT_GREY, em, literal, small
 
 T = TypeVar("T")
 Limit = int | Literal["auto"] | None
@@ -45,6 +47,21 @@ def shows(show: bool | None, is_new: bool) -> bool:
     # Nobody can have changed scanpy's setting without importing it.
     by_default = is_new and ("scanpy" not in sys.modules or sys.modules["scanpy"].settings.autoshow)
     return by_default if show is None else show
+
+
+def draw_matrix(ax: Axes, values: np.ndarray, cmap: Any, vmin: float = 0, vmax: float = 1) -> AxesImage:
+    """Fill the axes with a square for each value, first row on top, whatever the user's defaults for images are."""
+    return ax.imshow(values, cmap, vmin=vmin, vmax=vmax, aspect="auto", origin="upper", interpolation="nearest")
+
+
+def draw_grid(ax: Axes, axis: Literal["x", "y", "both"]) -> None:
+    """Rule faint lines at the ticks."""
+    ax.grid(axis=axis, color=LIGHT_GREY, linewidth=0.5)
+
+
+def dot(color: Any) -> Line2D:
+    """Return a legend's handle for points of one colour, which may be too small or faint to stand for themselves."""
+    return Line2D([], [], color=color, marker="o", linestyle="")
 
 
 class Canvas:

@@ -5,11 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
-from matplotlib.lines import Line2D
 from sklearn.decomposition import PCA
 
 from markermap.data import Block, to_dense
-from markermap.pl._canvas import Canvas, Limit, how_many
+from markermap.pl._canvas import Canvas, Limit, dot, how_many
 from markermap.pl._source import Source
 from markermap.pl._style import BLUE, LIGHT_GREY, em
 
@@ -60,7 +59,7 @@ def draw_cells(
         each.set_title(title)
     if classes:
         shown = sorted(named) + [-1] * bool((codes < 0).any())
-        handles = [Line2D([], [], color=colors[code], marker="o", linestyle="") for code in shown]
+        handles = [dot(colors[code]) for code in shown]
         canvas.legend(handles, [[*classes, "No label"][code] for code in shown], source.labels_key)
     if len(named) < len(present):
         canvas.note(f"The key has the {len(named):,} largest of {len(present):,} types.")

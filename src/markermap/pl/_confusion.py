@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from markermap import metrics
-from markermap.pl._canvas import ROW, SMALLEST_FONT, Canvas, Limit, how_many
+from markermap.pl._canvas import ROW, SMALLEST_FONT, Canvas, Limit, draw_matrix, how_many
 from markermap.pl._style import LIGHT_GREY, small
 
 _DIGIT_WIDTH = 0.7
@@ -58,6 +58,7 @@ def confusion_matrix(
     >>> mm.pl.confusion_matrix(cells["label"], cells["forest"])
     >>> mm.pl.confusion_matrix(query.obs["cell_type"], model.predict(query))
     """
+    # Only the drawn types are tabulated: a table of all would grow with the square of their number.
     scores = metrics.class_scores(labels, predicted)
     truth, guess = (scores.index.get_indexer(pd.Index(np.asarray(each, object))) for each in (labels, predicted))
     is_known = pd.notna(np.asarray(labels, object))
@@ -81,15 +82,7 @@ def confusion_matrix(
     canvas = Canvas(ax, show, (side, side))
     canvas.note_limit("types", n_types, len(drawn), len(scores), "the most confused")
     ax = canvas.ax
-    image = ax.imshow(
-        np.ma.masked_equal(values, 0),
-        cmap="Blues",
-        vmin=0,
-        vmax=highest,
-        aspect="auto",
-        origin="upper",
-        interpolation="nearest",
-    )
+    image = draw_matrix(ax, np.ma.masked_equal(values, 0), "Blues", vmax=highest)
     y_edges, x_edges = (np.arange(length + 1) - 0.5 for length in counts.shape)
     for rule, edges, across in ((ax.hlines, y_edges, x_edges), (ax.vlines, x_edges, y_edges)):
         rule(edges, across[0], across[-1], color=LIGHT_GREY, linewidth=0.4, clip_on=False)

@@ -8,7 +8,7 @@ from scipy.cluster.hierarchy import leaves_list, linkage
 from scipy.spatial.distance import squareform
 
 from markermap.data import Data, cell_totals, log_at_depth, summarize_values, to_dense
-from markermap.pl._canvas import ROW, Canvas, Limit, how_many
+from markermap.pl._canvas import ROW, Canvas, Limit, draw_matrix, how_many
 from markermap.pl._source import Source
 
 
@@ -59,15 +59,14 @@ def correlations(
     values /= np.maximum(np.linalg.norm(values, axis=0), 1e-9)
     matrix, order = np.clip(values.T @ values, -1, 1), np.arange(len(panel))
     if len(panel) > 2:
-        order = leaves_list(
-            linkage(squareform(1 - matrix, checks=False), "average", optimal_ordering=len(panel) <= 500)
-        )
+        tree = linkage(squareform(1 - matrix, checks=False), "average", optimal_ordering=len(panel) <= 500)
+        order = leaves_list(tree)
 
     side = np.clip(0.9 * ROW * len(panel), 12, 110)
     canvas = Canvas(ax, show, (side, side))
     canvas.note_limit("genes", n_genes, len(panel), len(whole), "the first")
-    ax, ordered = canvas.ax, matrix[np.ix_(order, order)]
-    image = ax.imshow(ordered, cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto", origin="upper", interpolation="nearest")
+    ax = canvas.ax
+    image = draw_matrix(ax, matrix[np.ix_(order, order)], "RdBu_r", vmin=-1)
     ax.set(frame_on=False)
     for axis in (ax.xaxis, ax.yaxis):
         canvas.name_ticks(axis, source.gene_names(panel[order]))

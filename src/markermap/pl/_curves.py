@@ -10,9 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
+from markermap._checks import check_choice
 from markermap._messages import listing
-from markermap.pl._canvas import Canvas
-from markermap.pl._style import LIGHT_GREY, literal, palette, small
+from markermap.pl._canvas import Canvas, draw_grid
+from markermap.pl._style import literal, palette, small
 
 _SIZE = (34, 25)
 _SIZE_LABEL = "Genes on the panel"
@@ -119,8 +120,7 @@ def noise_curve(
     >>> table = mm.tl.benchmark(adata, ["markermap", "smash"], labels_key="cell_type", label_noise=[0, 0.2, 0.5])
     >>> mm.pl.noise_curve(table, noise_in="both")
     """
-    if noise_in not in _EXPERIMENTS:
-        raise ValueError(f"`noise_in` must be one of {listing(_EXPERIMENTS)}, not {noise_in!r}.")
+    check_choice("noise_in", noise_in, _EXPERIMENTS)
     runs, title = _runs(table, classifier)
     runs = _keep(runs[runs["noise_in"].isin(["none", noise_in])], "n_markers", n_markers)
     if not (runs["noise_in"] == noise_in).any():
@@ -158,9 +158,7 @@ def _keep(runs: pd.DataFrame, column: str, value: Any) -> pd.DataFrame:
 
 
 def _metric(table: pd.DataFrame, metric: str) -> str:
-    choices = [name for name in table.select_dtypes("number") if name not in _RUN_COLUMNS]
-    if metric not in choices:
-        raise ValueError(f"`metric` must be one of {listing(choices)}, not {metric!r}.")
+    check_choice("metric", metric, [name for name in table.select_dtypes("number") if name not in _RUN_COLUMNS])
     return metric
 
 
@@ -189,7 +187,7 @@ def _compare(runs: pd.DataFrame, x: pd.Series, metric: str, scale: str, ax: Axes
         handles.append(drawn.lines[0])
         names.append(f"{method} ({n_failed} of {own.sum()} runs failed)" if n_failed else method)
         has_spread |= summary["std"].notna().any()
-    ax.grid(axis="y", color=LIGHT_GREY, linewidth=0.5)
+    draw_grid(ax, "y")
     canvas.legend(handles, names, "Mean ± s.d. of repeats" if has_spread else None)
     return canvas
 
@@ -226,7 +224,7 @@ def _prefix_curve(curve: pd.DataFrame, ax: Axes | None, show: bool | None) -> Ax
     ax.set(title="Validation cells", xlabel=f"{_SIZE_LABEL}, in rank order")
     ax.set_ylabel("Score" if len(names) > 1 else literal(names[0]))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-    ax.grid(axis="y", color=LIGHT_GREY, linewidth=0.5)
+    draw_grid(ax, "y")
     if len(names) > 1:
         canvas.legend(lines, names)
     return canvas.finish(ax)

@@ -8,6 +8,7 @@ from anndata import AnnData
 from matplotlib.axes import Axes
 
 from markermap import metrics
+from markermap._checks import check_choice
 from markermap._messages import logger, progress
 from markermap.data import Data, summarize_values
 from markermap.pl._canvas import Limit, how_many
@@ -67,8 +68,7 @@ def embedding(
     >>> mm.tl.select_markers(adata, 50, labels_key="cell_type")
     >>> mm.pl.embedding(adata)
     """
-    if basis not in _AXIS_NAMES:
-        raise ValueError(f"`basis` must be 'umap' or 'pca', not {basis!r}.")
+    check_choice("basis", basis, _AXIS_NAMES)
     source = Source(adata, key, modality, labels_key, layer)
     panel = source.panel(genes)
     how_many("n_types", n_types, 1)  # a mistake should not cost the wait

@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba_array
 
 from markermap.data import Data
-from markermap.pl._canvas import KEY_HEIGHT, PAGE, ROW, Canvas, Limit, how_many
+from markermap.pl._canvas import KEY_HEIGHT, PAGE, ROW, Canvas, Limit, draw_matrix, how_many
 from markermap.pl._source import Source
 from markermap.pl._style import LIGHT_GREY, em
 
@@ -77,9 +77,8 @@ def dotplot(
     >>> mm.pl.dotplot(adata, n_genes=None, n_types=None)
     >>> mm.pl.dotplot(adata, ["CD3E", "MS4A1", "LYZ"], show=False).figure.savefig("markers.pdf")
     """
-    grid = _Grid(
-        Source(adata, key, modality, labels_key, layer), genes, n_genes, n_types, swap_axes, ax, show, n_keys=2
-    )
+    source = Source(adata, key, modality, labels_key, layer)
+    grid = _Grid(source, genes, n_genes, n_types, swap_axes, ax, show, n_keys=2)
     canvas, shares = grid.canvas, grid.detection.ravel()
     rows, columns = np.indices(grid.means.shape).reshape(2, -1)
     dots = canvas.ax.scatter(columns, rows, c=grid.means.ravel(), cmap="Reds", vmin=0, vmax=1, edgecolors="0.35")
@@ -131,13 +130,10 @@ def heatmap(
     >>> mm.tl.select_markers(adata, 30, method="wilcoxon", labels_key="cell_type", key_added="wilcoxon")
     >>> mm.pl.heatmap(adata, key="wilcoxon")
     """
-    grid = _Grid(
-        Source(adata, key, modality, labels_key, layer), genes, n_genes, n_types, swap_axes, ax, show, n_keys=1
-    )
+    source = Source(adata, key, modality, labels_key, layer)
+    grid = _Grid(source, genes, n_genes, n_types, swap_axes, ax, show, n_keys=1)
     canvas = grid.canvas
-    image = canvas.ax.imshow(
-        grid.means, cmap="viridis", vmin=0, vmax=1, aspect="auto", origin="upper", interpolation="nearest"
-    )
+    image = draw_matrix(canvas.ax, grid.means, "viridis")
     grid.label("white")
     canvas.colorbar(image, _COLOR_TITLE, ticks=[0, 0.5, 1], format="{x:g}")
     return canvas.finish(canvas.ax)

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from markermap.pl._canvas import Canvas
-from markermap.pl._style import BLUE, GREY, LIGHT_GREY, ORANGE, small
+from markermap.pl._canvas import Canvas, draw_grid
+from markermap.pl._style import BLUE, GREY, ORANGE, small
 
 if TYPE_CHECKING:
     from markermap.model import MarkerMap
@@ -63,7 +63,7 @@ def history(
                 lines[label] = _draw(stage, record[prefix + name], label, color, "-")
         stage.set(title=_STAGES[prefix], xlabel="Epoch", ylabel="Loss")
         stage.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1, steps=[1, 2, 5, 10]))
-        stage.grid(axis="y", color=LIGHT_GREY, linewidth=0.5)
+        draw_grid(stage, "y")
     if "temperature" in record:
         twin = axes[0].twinx()
         lines["Temperature"] = _draw(twin, record["temperature"], "Temperature", GREY, "--")

@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from markermap.data import Data
-from markermap.pl._canvas import ROW, SMALLEST_FONT, Canvas, Limit, how_many
+from markermap.pl._canvas import ROW, SMALLEST_FONT, Canvas, Limit, draw_grid, how_many
 from markermap.pl._source import Source
-from markermap.pl._style import LIGHT_GREY, literal, small, text_color
+from markermap.pl._style import literal, small, text_color
 
 _OVER_BUDGET: dict[str, Any] = {"hatch": "////", "edgecolor": "0.15", "linewidth": 0.6}
 # A load that meets the budget exactly can exceed it by rounding.
@@ -86,7 +86,7 @@ def expression_load(
     ax = canvas.ax
     bars = ax.barh(range(len(order)), loads[order], height=_HEIGHT, color=[colors[code] for code in order])
     ax.set(xlabel="Summed mean expression of the panel", ylim=(len(order) - 0.4, -0.6))
-    ax.grid(axis="x", color=LIGHT_GREY, linewidth=0.5)
+    draw_grid(ax, "x")
     ax.locator_params(axis="x", nbins=5)
     canvas.name_ticks(ax.yaxis, [types[code] for code in order])
     if budget is not None:

@@ -11,9 +11,9 @@ from matplotlib.transforms import Bbox
 
 from markermap._messages import listing
 from markermap.data import Data
-from markermap.pl._canvas import Canvas
+from markermap.pl._canvas import Canvas, draw_grid
 from markermap.pl._source import Source
-from markermap.pl._style import BLUE, GREY, LIGHT_GREY, ORANGE, em, literal, small
+from markermap.pl._style import BLUE, GREY, ORANGE, em, literal, small
 
 _KINDS = {
     "ok": ("Working", BLUE),
@@ -89,7 +89,7 @@ def probes(
     ax.xaxis.set_major_locator(LogLocator(subs=(1, 3) if table["x"].max() < 300 * table["x"].min() else (1,)))
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_locator(NullLocator())
-    ax.grid(color=LIGHT_GREY, linewidth=0.5)
+    draw_grid(ax, "both")
     canvas.legend(handles, names, "Probes")
     suspects = table[is_suspect].sort_values(["status", "y", "x"])
     _name_points(canvas, suspects.head(n_names), len(suspects))

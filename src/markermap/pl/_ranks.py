@@ -5,9 +5,9 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
 from markermap.data import Data
-from markermap.pl._canvas import PAGE, ROW, Canvas, Limit, how_many
+from markermap.pl._canvas import PAGE, ROW, Canvas, Limit, draw_grid, how_many
 from markermap.pl._source import Source
-from markermap.pl._style import BLUE, LIGHT_GREY, ORANGE, em, literal
+from markermap.pl._style import BLUE, ORANGE, em, literal
 
 
 def ranks(
@@ -56,7 +56,7 @@ def ranks(
         crosses.set(clip_on=False, in_layout=False, zorder=3)
     method = f" ({literal(source.record['method'])})" if "method" in source.record else ""
     ax.set(xlabel=f"Score{method}", ylim=(len(table) - 0.4, -0.6))
-    ax.grid(axis="x", color=LIGHT_GREY, linewidth=0.5)
+    draw_grid(ax, "x")
     ax.locator_params(axis="x", nbins=5)
     ax.tick_params(axis="y", pad=0.6 * em())
     ax.tick_params(labeltop=len(table) > PAGE)

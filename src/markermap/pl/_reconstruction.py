@@ -6,13 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
-from scipy import sparse
-from sklearn.utils.sparsefuncs import mean_variance_axis
 
 from markermap import metrics
 from markermap._messages import warn
-from markermap.data import SCALES, Block, Data, summarize_values
-from markermap.pl._canvas import Canvas, Limit
+from markermap.data import SCALES, Block, Data, Scaler, summarize_values
+from markermap.pl._canvas import Canvas, Limit, dot
 from markermap.pl._cells import SIZE, check_varies, draw_cells, fit_pca, sample_note
 from markermap.pl._source import Source, log1p
 from markermap.pl._style import BLUE, GREY, ORANGE, em, small
@@ -57,7 +55,7 @@ def gene_variances(
     """
     source = Source(adata, key, modality, layer=layer)
     rows, real, rebuilt, is_logged = _read_pair(source, max_cells)
-    variances = np.column_stack([_variances(real), _variances(rebuilt)])
+    variances = np.column_stack([Scaler.fit(real).sd, Scaler.fit(rebuilt).sd]) ** 2
     drawn = variances.min(axis=1) > 0
     if not drawn.any():
         raise ValueError("No gene varies in both the real and the reconstructed values. Check `layer`.")
@@ -75,7 +73,7 @@ def gene_variances(
             ax.scatter(
                 variances[genes, 0], variances[genes, 1], area, color=color, alpha=alpha, linewidths=0, rasterized=True
             )
-            handles.append(Line2D([], [], color=color, marker="o", linestyle=""))
+            handles.append(dot(color))
             names.append(f"{name} ({n_genes:,})")
     if not drawn.all():
         handles.append(Line2D([], [], linestyle=""))
@@ -154,9 +152,3 @@ def _read_pair(source: Source, max_cells: int) -> tuple[np.ndarray, Block, Block
             "If they were transformed since, pass the original ones as `layer`."
         )
     return (rows, log1p(real), log1p(rebuilt), True) if scale == "counts" else (rows, real, rebuilt, False)
-
-
-def _variances(values: Block) -> np.ndarray:
-    if sparse.issparse(values):
-        return mean_variance_axis(values.astype(np.float64), axis=0)[1]
-    return np.var(values, axis=0, dtype=np.float64)

@@ -1,14 +1,13 @@
 """Each type's markers in the reference, and in the cells of a section that were given that type."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
 
 from markermap.data import Data
-from markermap.pl._canvas import KEY_HEIGHT, PAGE, ROW, Canvas, Limit, how_many
+from markermap.pl._canvas import KEY_HEIGHT, PAGE, ROW, Canvas, Limit, draw_matrix, how_many
 from markermap.pl._source import Source
 from markermap.pl._style import LIGHT_GREY
 
@@ -16,7 +15,7 @@ from markermap.pl._style import LIGHT_GREY
 def section_markers(
     adata: Data,
     *,
-    n_genes: int | Literal["auto"] = "auto",
+    n_genes: Limit = "auto",
     n_types: Limit = "auto",
     key: str = "markermap",
     modality: str | None = None,
@@ -33,7 +32,7 @@ def section_markers(
     adata
         A section that :meth:`~markermap.model.MarkerMap.annotate` has labelled. It is not changed.
     n_genes
-        The most markers to show for each type. By default three, or fewer if they would not fit a page.
+        The most markers to show for each type. By default three, or fewer if they would not fit a page; `None` for all.
     n_types
         The most types to show, those with most cells in the section. By default as many as fit a page; `None` for all.
     key
@@ -52,8 +51,6 @@ def section_markers(
     >>> model.annotate(section)
     >>> mm.pl.section_markers(section)
     """
-    if n_genes != "auto" and (not isinstance(n_genes, int | np.integer) or n_genes < 1):
-        raise ValueError(f"`n_genes` must be a whole number of at least 1, not {n_genes!r}.")
     source = Source(adata, key, modality)
     if (record := source.section.get("expression")) is None:
         raise ValueError("The data has no record of each type's expression. Run `model.annotate` on it first.")
@@ -62,7 +59,8 @@ def section_markers(
     drawn = np.sort(np.argsort(-shares, kind="stable")[: how_many("n_types", n_types, n_all)])
     sides = {side: np.asarray(record[side], float)[drawn] for side in ("reference", "section")}
     types = [record["types"][code] for code in drawn]
-    genes = _clearest(sides["reference"], int(np.clip(PAGE // len(types), 1, 3)) if n_genes == "auto" else n_genes)
+    per_type = int(np.clip(PAGE // len(types), 1, 3)) if n_genes == "auto" else n_genes
+    genes = _clearest(sides["reference"], how_many("n_genes", per_type, len(record["genes"])))
 
     # Two sides share the page's width.
     width = np.clip(ROW * len(types), 8, 0.6 * ROW * max(len(types), PAGE))
@@ -74,7 +72,7 @@ def section_markers(
         means[:, ~means.filled(0).any(axis=0)] = np.ma.masked
         means -= means.min(axis=1, keepdims=True)
         scaled = means / np.maximum(means.max(axis=1, keepdims=True).filled(0), 1e-12)
-        image = each.imshow(scaled, colors, vmin=0, vmax=1, aspect="auto", origin="upper", interpolation="nearest")
+        image = draw_matrix(each, scaled, colors)
         each.set(title=side.capitalize(), frame_on=False, yticks=[])
     for each in canvas.axes:
         canvas.name_ticks(each.xaxis, types)

@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.colors import is_color_like, to_hex
 from scipy import sparse
 
+from markermap._checks import whole_number
 from markermap._messages import listing
 from markermap.data import (
     Block,
@@ -111,8 +112,7 @@ class Source:
 
     def sample(self, matrices: list[Any], max_cells: int, *, keep_rare: bool) -> tuple[np.ndarray, list[Block]]:
         """Return the rows of a fixed sample of cells, and a copy of their values in each matrix."""
-        if not isinstance(max_cells, int | np.integer) or max_cells < 10:
-            raise ValueError(f"`max_cells` must be a whole number of at least 10, not {max_cells!r}.")
+        whole_number("max_cells", max_cells, 10)
         if self.adata.n_obs < 10:
             raise ValueError(f"This plot needs at least 10 cells, but the data has {self.adata.n_obs}.")
         ungrouped, n_cells = np.full(self.adata.n_obs, -1), min(max_cells, *map(cells_that_fit, matrices))

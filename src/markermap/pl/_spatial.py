@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
+from markermap._checks import whole_number
 from markermap._messages import listing
 from markermap.data import Data
-from markermap.pl._canvas import KEY_HEIGHT, Canvas, shows
+from markermap.pl._canvas import KEY_HEIGHT, Canvas, dot, shows
 from markermap.pl._raster import Raster
 from markermap.pl._style import em, literal, small
 from markermap.pl.tissue import Categories, Numbers, Tissue, category_names, holds_numbers
@@ -99,8 +99,7 @@ def spatial(
     """
     if not (isinstance(size, Real) and 0 < size < np.inf):
         raise ValueError(f"`size` must be a positive number, not {size!r}.")
-    if ncols is not None and not (isinstance(ncols, int | np.integer) and ncols > 0):
-        raise ValueError(f"`ncols` must be a whole number of at least 1, not {ncols!r}.")
+    ncols = None if ncols is None else whole_number("ncols", ncols)
     keys, wanted = _names(f"{key}_label" if color is None else color), None if groups is None else _names(groups)
     if not keys:
         raise ValueError("`color` is empty. Name a column of `obs` or a gene, or leave it out for the label.")
@@ -209,7 +208,7 @@ def _map(
     if len(named) < n_found:
         canvas.note(f"The legend names the {len(named)} largest of {n_found:,} categories.")
     named += [-1] * bool(counts[-1])
-    handles = [Line2D([], [], color=coloring.colors[code], marker="o", linestyle="") for code in named]
+    handles = [dot(coloring.colors[code]) for code in named]
     if named:
         canvas.legend(handles, [f"{_short(coloring.names[code])} ({counts[code]:,})" for code in named], coloring.title)
     return canvas

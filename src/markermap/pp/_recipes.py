@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from markermap._messages import option
-from markermap.data import SCALES, Data, ValueSummary, get_matrix, iter_blocks, summarize_values, to_dense
+from markermap.data import SCALES, Data, ValueSummary, get_matrix, iter_blocks, log_at_depth, summarize_values, to_dense
 from markermap.pp._access import writable
 
 _COUNTS_PER_CELL = 10_000
@@ -76,9 +76,8 @@ def recipe_generative(
 
 
 def _for_classification(values: np.ndarray, train: np.ndarray) -> None:
-    totals = values.sum(axis=1, keepdims=True, dtype=np.float64)
-    values *= _COUNTS_PER_CELL / np.where(totals > 0, totals, 1)
-    np.log1p(values, out=values)
+    for start, block in iter_blocks(values, show_progress=False):
+        values[start : start + block.shape[0]] = log_at_depth(block, _COUNTS_PER_CELL)
     values -= _gene_sums(train, values) / train.sum()
     deviations = np.sqrt(_gene_sums(train, values, values) / max(train.sum() - 1, 1))
     values /= np.where(deviations > 0, deviations, 1)

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from markermap import __version__
+from markermap._checks import whole_number
 from markermap._messages import listing, logger, option, progress
 from markermap.data import Data, read_dense
 from markermap.tl._checkpoint import Checkpoint, matrix_digest
 from markermap.tl._evaluate import CLASSIFIERS, SCORES, draw_test_cells, predict, score
-from markermap.tl._inputs import copy_rows, label_column, open_data, resolve_seed, summarize_matrix, whole_number
+from markermap.tl._inputs import copy_rows, label_column, open_data, resolve_seed, summarize_matrix
 from markermap.tl._methods import Method, MethodLike, get_method, method_name
 from markermap.tl._task import SelectionTask, named_columns
 
@@ -111,9 +112,9 @@ def benchmark(
     >>> table = mm.tl.benchmark(adata, methods, labels_key="cell_type", n_markers=[10, 50], checkpoint="runs.json")
     >>> table.groupby(["classifier", "n_markers", "method"])["accuracy"].agg(["mean", "std"])
     """
-    sizes = [whole_number(size, "n_markers") for size in _distinct(n_markers, "n_markers")]
+    sizes = [whole_number("n_markers", size) for size in _distinct(n_markers, "n_markers")]
     noises = [_noise_level(level) for level in _distinct(label_noise, "label_noise")]
-    repeats, seed = range(whole_number(n_repeats, "n_repeats")), resolve_seed(seed, 0)
+    repeats, seed = range(whole_number("n_repeats", n_repeats)), resolve_seed(seed, 0)
     source, matrix, var = open_data(adata, modality, layer, max(sizes))
     labels = label_column(adata, source, labels_key, unlabeled_category)
     specs = _read_methods(methods)

@@ -1,7 +1,6 @@
 """Check and read the arguments that the tools share."""
 
 import sys
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
+from markermap._checks import whole_number
 from markermap._messages import option
 from markermap.data import (
     Block,
@@ -25,18 +25,11 @@ from markermap.data import (
 )
 
 
-def whole_number(value: Any, name: str, least: int = 1) -> int:
-    """Refuse anything but an integer of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{option(name)} must be a whole number of at least {least}, not {value!r}.")
-    return int(value)
-
-
 def resolve_seed(seed: int | None, fallback: int) -> int:
     """Return `seed`, else `scvi.settings.seed`, else `fallback`."""
     if seed is None and "scvi" in sys.modules:  # Nobody can have set its seed without importing it.
         seed = sys.modules["scvi"].settings.seed
-    if seed is not None and whole_number(seed, "seed", 0) >= 2**32:
+    if seed is not None and whole_number("seed", seed, 0) >= 2**32:
         raise ValueError(f"{option('seed')} must be below 2**32, not {seed}.")
     return int(fallback if seed is None else seed)
 

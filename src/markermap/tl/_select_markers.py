@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from markermap._checks import check_key_added, whole_number
 from markermap._messages import logger, option
 from markermap.data import Data, get_modality, record_panel
-from markermap.tl._inputs import label_column, open_data, resolve_seed, whole_number
+from markermap.tl._inputs import label_column, open_data, resolve_seed
 from markermap.tl._methods import MethodLike, get_method
 from markermap.tl._task import SelectionTask, named_columns
 
@@ -112,10 +113,9 @@ def select_markers(
     ...     return adata.to_df().mean()
     >>> mm.tl.select_markers(adata, 50, method=most_expressed, key_added="expressed")
     """
-    n_markers = whole_number(n_markers, "n_markers")
+    n_markers = whole_number("n_markers", n_markers)
     seed = resolve_seed(seed, secrets.randbits(31))
-    if not isinstance(key_added, str) or not key_added or "/" in key_added:
-        raise ValueError(f"`key_added` must be a name without slashes, not {key_added!r}.")
+    check_key_added(key_added)
     source, matrix, var = open_data(adata, modality, layer, n_markers)
     if source.isbacked and source.is_view and not copy:
         raise ValueError("A view of a backed file cannot hold a panel. Pass `copy=True`, or call `.to_memory()` first.")

@@ -5,5 +5,3 @@ from markermap.train._plan import MarkerTrainingPlan
 from markermap.train._runner import Runner
 from markermap.train._seeding import fixed_seed, run_seed
 from markermap.train._stopping import LateEarlyStopping
-
-__all__ = ["LateEarlyStopping", "MarkerTrainingPlan", "Minibatches", "Runner", "fixed_seed", "run_seed"]

@@ -3,8 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import torch
-from torch import Tensor
+from torch import Tensor, distributed
 
 
 class Minibatches:
@@ -33,7 +32,7 @@ class Minibatches:
     def __iter__(self) -> Iterator[dict[str, Tensor]]:
         order = np.arange(self.n_cells)
         if self._seed is not None:
-            rank = torch.distributed.get_rank() if _is_distributed() else 0
+            rank = distributed.get_rank() if distributed.is_available() and distributed.is_initialized() else 0
             rng = np.random.default_rng([self._seed, rank, self._epoch])
             n_passes = -(-self._n_batches * self._batch_size // self.n_cells)
             order = np.concatenate([rng.permutation(self.n_cells) for _ in range(n_passes)])
@@ -57,7 +56,3 @@ class Loader:
     def release(self) -> None:
         """Let go of the cells, which a trainer would hold for as long as it is kept."""
         self._items = []
-
-
-def _is_distributed() -> bool:
-    return torch.distributed.is_available() and torch.distributed.is_initialized()

@@ -1,7 +1,5 @@
 """Seed a run without disturbing the user's random generators."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 
 import scvi
@@ -9,22 +7,13 @@ import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-_FIXED_SEED: ContextVar[int | None] = ContextVar("fixed_seed", default=None)
-
-
-@contextmanager
-def fixed_seed(seed: int | None) -> Iterator[None]:
-    """Train with `seed` for a while. Setting `scvi.settings.seed` would reseed every generator of the process."""
-    token = _FIXED_SEED.set(seed)
-    try:
-        yield
-    finally:
-        _FIXED_SEED.reset(token)
+# While this is set, it seeds training. Setting `scvi.settings.seed` would reseed every generator of the process.
+fixed_seed: ContextVar[int | None] = ContextVar("fixed_seed", default=None)
 
 
 def run_seed(n_processes: int) -> int:
     """Return the fixed seed, or else scvi-tools', or else a random one."""
-    for seed in (_FIXED_SEED.get(), scvi.settings.seed):
+    for seed in (fixed_seed.get(), scvi.settings.seed):
         if seed is not None:
             return int(seed)
     # Processes screen before they can talk to each other, so they must agree on a seed without a word.

@@ -12,6 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from markermap._checks import check_choice
 from markermap._messages import listing, option
 from markermap.data import (
     SCALES,
@@ -73,10 +74,8 @@ def run_classical(
     include, exclude, candidates, on_absent, scale = (
         own.pop(name, default) for name, default in _SHARED_OPTIONS.items()
     )
-    if on_absent not in ("raise", "warn"):
-        raise ValueError(f"{option('on_absent')} must be 'raise' or 'warn', not {on_absent!r}.")
-    if scale not in ("auto", *SCALES):
-        raise ValueError(f"{option('scale')} must be one of {listing(['auto', *SCALES])}, not {scale!r}.")
+    check_choice("on_absent", on_absent, ["raise", "warn"])
+    check_choice("scale", scale, ["auto", *SCALES])
     included = find_genes(include, task.var, "include", on_absent, columns=True)
     excluded = find_genes(exclude, task.var, "exclude", on_absent, columns=True)
     names, n_free = task.var.index, task.n_markers - len(included)

@@ -9,6 +9,7 @@ import scvi
 import torch
 
 from markermap import model as models
+from markermap._messages import setting
 from markermap.data import read_panel
 from markermap.tl._task import Panel, SelectionTask
 from markermap.train import fixed_seed
@@ -33,7 +34,7 @@ def run_neural(class_name: str, options: Mapping[str, Any], task: SelectionTask)
     # scvi-tools holds registered data for as long as the model's class lives, even if the constructor refuses its
     # arguments. So the class lives for this call only.
     cls = type(cls)(class_name, (cls,), {})
-    with fixed_seed(task.seed), torch.random.fork_rng(devices=[]):
+    with setting(fixed_seed, task.seed), torch.random.fork_rng(devices=[]):
         cls.setup_anndata(standin, labels_key=task.labels_key, **setup)
         model = cls(standin, n_markers=task.n_markers, key_added=_KEY, **arguments)
         model.train(**training)

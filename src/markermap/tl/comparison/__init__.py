@@ -2,5 +2,3 @@
 
 from markermap.tl.comparison._run import Labelled, Rules, compare, compare_model, hold_out
 from markermap.tl.comparison._scores import Comparison
-
-__all__ = ["Comparison", "Labelled", "Rules", "compare", "compare_model", "hold_out"]

@@ -69,11 +69,6 @@ class Comparison:
         }
         return pd.DataFrame({name: parents == self.true_parents for name, parents in called.items()}, dtype=float)
 
-    @cached_property
-    def own_right(self) -> pd.Series | None:
-        """Whether the model labelled each cell correctly."""
-        return None if self.own is None else (self.labels.astype(object) == self.own).astype(float)
-
     def by_type(self, right: pd.DataFrame) -> pd.DataFrame:
         """Return the share of each type's cells that are `right`; NaN if none was held out."""
         return right.groupby(self.labels, observed=False).mean()
