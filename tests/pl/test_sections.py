@@ -95,6 +95,25 @@ def test_many_types_are_coloured_by_group_and_chosen_ones_strongly(atlas):
     assert legend(pl.spatial(atlas, groups="Right", show=False)) == ["Right (100)", "Others (100)"]
 
 
+def test_a_map_by_group_says_how_many_types_it_stands_for(atlas):
+    assert pl.spatial(atlas, show=False).get_legend().get_title().get_text() == "100 types, by group"
+
+
+def test_a_pale_stored_colour_does_not_hide_a_chosen_type(section):
+    section.uns["markermap_label_colors"] = [RED, "#eeeeaa", "green"]
+    assert color_at(pl.spatial(section, show=False), 690, 510) == "#eeeeaa"
+    ax = pl.spatial(section, groups=["A", "B"], show=False)
+    assert (color_at(ax, 510, 510), color_at(ax, 690, 510)) == STRONG[:2]
+
+
+def test_the_grey_that_scanpy_stores_for_too_many_types_is_no_palette(atlas):
+    atlas.uns["markermap_label_colors"] = ["#808080"] * 100
+    assert legend(pl.spatial(atlas, show=False)) == ["Left (100)", "Right (100)"]
+    del atlas.obs["markermap_group"]
+    ax = pl.spatial(atlas, show=False)
+    assert len({color_at(ax, *point) for point in atlas.obsm["spatial"]}) == 100
+
+
 def test_each_type_gets_a_small_map(section):
     ax = pl.spatial(section, split=True, show=False)
     assert notes(ax) == "B (100) A (99)"
@@ -126,6 +145,11 @@ def test_a_probe_that_could_not_be_judged_is_not_called_working(section):
     assert legend(pl.probes(section, show=False))[0] == "Not judged (1)"
 
 
+def test_a_probe_without_an_efficiency_is_counted(section):
+    section.var.loc[section.var_names[0], "markermap_efficiency"] = np.nan
+    assert "2 of 3 probes" in notes(pl.probes(section, show=False))
+
+
 def test_a_users_column_wins_over_a_short_name(section):
     section.obs["label"] = "theirs"
     assert legend(pl.spatial(section, "label", show=False)) == ["theirs (200)"]
@@ -148,7 +172,9 @@ def test_a_strip_is_cut_and_crowded_cells_show_in_proportion():
     # Sorted by type, so that drawing in order would hide the first.
     obs = pd.DataFrame({"type": pd.Categorical(np.repeat(["A", "B"], 50_000))}, np.arange(100_000).astype(str))
     points = np.tile(rng.random((5000, 2)) * (100, 1), (20, 1))
-    ax = pl.spatial(AnnData(obs=obs, obsm={"spatial": points}, uns={"type_colors": [RED, BLUE]}), "type", show=False)
+    strip = AnnData(obs=obs, obsm={"spatial": points}, uns={"type_colors": [RED, BLUE]})
+    ax = pl.spatial(strip, "type", show=False)
+    assert all("cut into pieces" in notes(each) for each in (ax, pl.spatial(strip, "type", split=True, show=False)))
     image = ax.images[0].get_array()
     assert 1 < image.shape[1] / image.shape[0] < 2.5
     assert (image[image[..., 3] > 0][:, 0] > 0).mean() == pytest.approx(0.5, abs=0.05)

@@ -66,7 +66,7 @@ class SavingMixin(PanelModel):
         overwrite
             Allow an existing folder, and replace a model in it.
         save_anndata
-            Save the reference too. Only `get_substitutes` and training again need it.
+            Save the reference too. Only `get_substitutes`, `get_stability` and training again need it.
         **kwargs
             Passed to :meth:`scvi.model.base.BaseModelClass.save`.
         """

@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from markermap.data import Data
 from markermap.pl._canvas import ROW, SMALLEST_FONT, Canvas, Limit, draw_grid, how_many
 from markermap.pl._source import Source
-from markermap.pl._style import literal, small, text_color
+from markermap.pl._style import is_dark, literal, small
 
 _OVER_BUDGET: dict[str, Any] = {"hatch": "////", "edgecolor": "0.15", "linewidth": 0.6}
 # A load that meets the budget exactly can exceed it by rounding.
@@ -111,7 +111,8 @@ def _divide(canvas: Canvas, parts: np.ndarray, genes: list[str], colors: list[st
         order = order[widths[order] > _THINNEST * ax.get_xlim()[1]]
         ends = np.cumsum(widths[order])
         ax.vlines(ends, row - _HEIGHT / 2, row + _HEIGHT / 2, color="white", linewidth=0.8)
-        style: dict[str, Any] = {"color": text_color(color), "bbox": {"facecolor": color, "pad": 1, "linewidth": 0}}
+        ink = "white" if is_dark(color) else "0.1"
+        style: dict[str, Any] = {"color": ink, "bbox": {"facecolor": color, "pad": 1, "linewidth": 0}}
         for gene, end in zip(order[:_MOST_NAMED], ends, strict=False):
             text = ax.text(end - widths[gene] / 2, row, literal(genes[gene]), ha="center", va="center", **style)
             named.append((text, widths[gene]))

@@ -67,7 +67,8 @@ def probes(
     """
     if not isinstance(n_names, int | np.integer) or n_names < 0:
         raise ValueError(f"`n_names` must be a whole number of at least 0, not {n_names!r}.")
-    table = _read(Source(adata, key, modality), section)
+    checked = _read(Source(adata, key, modality), section)
+    table = checked[checked["efficiency"].notna()].copy()
     table["x"], table["y"] = table["efficiency"].clip(_LOWEST_EFFICIENCY), table["agreement"].fillna(_UNJUDGED)
 
     canvas = Canvas(ax, show, (34, 24))
@@ -91,6 +92,8 @@ def probes(
     ax.xaxis.set_minor_locator(NullLocator())
     draw_grid(ax, "both")
     canvas.legend(handles, names, "Probes")
+    if len(table) < len(checked):
+        canvas.note(f"{len(table):,} of {len(checked):,} probes: those that have an efficiency.")
     suspects = table[is_suspect].sort_values(["status", "y", "x"])
     _name_points(canvas, suspects.head(n_names), len(suspects))
     return canvas.finish(ax)
@@ -111,8 +114,8 @@ def _read(source: Source, section: Any) -> pd.DataFrame:
         table = table.assign(gene=source.symbols_of(table["gene"]))
     else:
         table = pd.DataFrame(columns=["efficiency", "status"])
-    table = table[table["status"].notna() & table["efficiency"].notna()]
-    if table.empty:
+    table = table[table["status"].notna()]
+    if table["efficiency"].isna().all():
         raise ValueError("The data has no record of its probes. Run `model.annotate` on it first.")
     return table.astype({"efficiency": float, "agreement": float, "status": str})
 

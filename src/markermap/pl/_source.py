@@ -122,13 +122,13 @@ class Source:
     def colors(self, types: Iterable[object]) -> list[str]:
         """Return the types' colours from `uns`, where scanpy keeps them in category order, or else our own."""
         names = [str(name) for name in types]
-        stored = self.stored_colors()
+        stored = self.stored_colors(self.labels_key)
         return [stored[name] for name in names] if stored.keys() >= set(names) else palette(len(names))
 
-    def stored_colors(self) -> dict[str, str]:
-        """Return the colours that `uns` holds for the categories of `labels_key`, if any."""
-        places = [(self.adata, self.labels_key), (self._data, self.labels_key)]
-        modality, _, name = str(self.labels_key).partition(":")
+    def stored_colors(self, key: Any) -> dict[str, str]:
+        """Return the colours that `uns` holds for the categories of a column of `obs`, if any."""
+        places = [(self.adata, key), (self._data, key)]
+        modality, _, name = str(key).partition(":")
         if modality in getattr(self._data, "mod", ()):
             places.insert(1, (self._data.mod[modality], name))
         for holder, column in places:
@@ -137,7 +137,9 @@ class Source:
             categories = getattr(as_frame(holder.obs[[column]])[column].dtype, "categories", ())
             colors = list(holder.uns.get(f"{column}_colors", ()))
             if 0 < len(categories) <= len(colors) and all(map(is_color_like, colors)):
-                return dict(zip(map(str, categories), map(to_hex, colors), strict=False))
+                stored = dict(zip(map(str, categories), map(to_hex, colors), strict=False))
+                # With more categories than colours, scanpy stores this grey for all of them.
+                return {} if set(stored.values()) == {to_hex("grey")} else stored
         return {}
 
 

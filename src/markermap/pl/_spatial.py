@@ -22,6 +22,7 @@ from markermap.pl.tissue import Categories, Numbers, Tissue, category_names, hol
 # In ems: the room for one map, the room for all small maps, and the height of a line of the legend.
 _ROOM, _SHEET, _LINE = np.array([56, 44]), np.array([84, 90]), 1.3
 _PIXELS, _SMALL_PIXELS, _MOST_MAPS, _LONGEST_NAME = 2000, 220, 48, 44
+_CUT = "A long strip, cut into pieces."
 
 
 def spatial(
@@ -59,8 +60,9 @@ def spatial(
         `"status"`. Categories take their colours from `uns[f"{column}_colors"]` if it is there. Otherwise, labels of
         more than 20 types are coloured by their group. Cells without a value are grey.
     groups
-        Draw these categories in strong colours, over the other cells in grey. For labels, they may also be the names
-        of groups. With several colours, it applies to those that have any of the names.
+        Draw these categories in strong colours, over the other cells in grey; stored colours are kept if none is
+        pale. For labels, they may also be the names of groups. With several colours, it applies to those that have any
+        of the names.
     split
         Give each category a small map of its own, darker where its cells are denser: the 48 with most cells, or
         those in `groups`.
@@ -107,7 +109,7 @@ def spatial(
     columns = [tissue.read(name) for name in keys]
     for place, (_, values) in enumerate(columns):
         if (wanted is not None or not split) and tissue.prefers_groups(values, wanted):
-            columns[place] = tissue.read(f"{key}_group")
+            columns[place] = f"{values.nunique():,} types, by group", tissue.read(f"{key}_group")[1]
     choices = [None if holds_numbers(values) else category_names(values) for _, values in columns]
     if (split or wanted is not None) and all(names is None for names in choices):
         option = "split" if split else "groups"
@@ -185,15 +187,9 @@ def _map(
     ax, (left, right, bottom, top) = canvas.ax, raster.extent
     ax.imshow(coloring.paint(raster), extent=raster.extent, origin="upper", aspect="equal", interpolation="antialiased")
     # A flat section leaves room below it for the legend's lines.
-    ax.set(
-        xticks=[],
-        yticks=[],
-        frame_on=False,
-        anchor="NE",
-        ylim=(max(bottom, top + (right - left) * height / width), top),
-    )
-    if tissue.layout.is_cut:
-        canvas.note("A long strip, cut into pieces.")
+    ax.set_ylim(max(bottom, top + (right - left) * height / width), top)
+    ax.set(xticks=[], yticks=[], frame_on=False, anchor="NE")
+    canvas.note(_CUT * tissue.layout.is_cut)
     names = [literal(_short(name)) for name in tissue.sections]
     widest = 1.6 * width * em() / tissue.layout.n_columns / max([1, *map(len, names)])
     font = min(small(), small() * 6 * scale / sqrt(max(len(names), 1)), widest)
@@ -250,6 +246,7 @@ def _small_maps(
             text.set_fontsize(min(small(), 0.85 * canvas.pitch()[0]))
 
     canvas.fit(fitter)
+    canvas.note(_CUT * tissue.layout.is_cut)
     if len(codes) < n_found:
         canvas.note(f"{len(codes)} of {n_found:,} categories: those with most cells. groups= chooses others.")
     return canvas.finish(ax)

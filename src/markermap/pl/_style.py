@@ -26,9 +26,9 @@ def palette(n_colors: int) -> list[str]:
     return [to_hex(color) for color in colors[:n_colors]]
 
 
-def text_color(background: str) -> str:
-    """Return the colour in which text can be read on `background`."""
-    return "white" if _YUV[0] @ to_rgb(background) < 0.55 else "0.1"
+def is_dark(color: str) -> bool:
+    """Tell whether a colour stands out from light grey, and needs white text on it."""
+    return _YUV[0] @ to_rgb(color) < 0.55
 
 
 def literal(name: object) -> str:

@@ -14,7 +14,7 @@ from markermap._messages import listing, warn
 from markermap.data import Data, find_positions, has_column, match_genes, read_dense
 from markermap.pl._raster import Raster, lay_out
 from markermap.pl._source import Source
-from markermap.pl._style import LIGHT_GREY, palette
+from markermap.pl._style import LIGHT_GREY, is_dark, palette
 
 # More colours than this cannot be told apart on a map.
 _MANY = 20
@@ -134,26 +134,26 @@ class Tissue:
         groups = source.column(f"{source.key}_group")
         if wanted is not None:
             return not set(wanted) <= set(category_names(values)) and set(wanted) <= set(category_names(groups))
-        return values.nunique() > max(_MANY, groups.nunique()) and f"{values.name}_colors" not in source.adata.uns
+        return values.nunique() > max(_MANY, groups.nunique()) and not source.stored_colors(values.name)
 
     def categories(self, title: str, values: pd.Series, wanted: Sequence[str] | None = None) -> Categories:
         """Give each category a colour, or only those that are `wanted`."""
-        source, names, codes = self._source, category_names(values), _as_categorical(values).codes.astype(np.int64)
-        source.labels_key, order, own = values.name, np.arange(len(names)), palette(min(len(names), 100))
+        names, codes = category_names(values), _as_categorical(values).codes.astype(np.int64)
+        own, stored = palette(min(len(names), 100)), self._source.stored_colors(values.name)
+        order = np.arange(len(names))
         if wanted is not None:
             order = np.array([names.index(name) for name in dict.fromkeys(wanted) if name in names], int)
             codes[~np.isin(codes, order)] = -1
-            own = [*STRONG] if len(order) <= len(STRONG) else own
+            if len(order) <= len(STRONG) and not (stored and all(is_dark(stored[names[code]]) for code in order)):
+                own, stored = [*STRONG], {}
+        elif values.name == f"{self._source.key}_status":
+            stored = stored or {name: _STATUS_COLORS.get(name, LIGHT_GREY) for name in names}
         elif len(names) > _MANY:  # the first colours are the clearest, so they go to the most cells
             order = np.argsort(-np.bincount(codes[codes >= 0], minlength=len(names)), kind="stable")
-        chosen = {names[code]: own[place % len(own)] for place, code in enumerate(order)}
-        if values.name == f"{source.key}_status" and wanted is None:
-            chosen = _STATUS_COLORS
-        chosen = chosen | source.stored_colors()
+        chosen = stored or {names[code]: own[place % len(own)] for place, code in enumerate(order)}
         colors = [*(chosen.get(name, LIGHT_GREY) for name in names), LIGHT_GREY]
-        return Categories(
-            title, codes, [*names, "No label" if wanted is None else "Others"], colors, wanted is not None
-        )
+        rest = "No label" if wanted is None else "Others"
+        return Categories(title, codes, [*names, rest], colors, are_chosen=wanted is not None)
 
     def numbers(
         self, title: str, values: pd.Series, cmap: str, vmin: float | None = None, vmax: float | None = None
