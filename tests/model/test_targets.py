@@ -68,6 +68,15 @@ def test_a_target_that_peaks_midway_along_a_gene_is_found(train):
     assert model.get_performance()["r2_score"] > 0.3
 
 
+def test_a_given_panel_records_its_targets_so_that_the_next_annotation_clears_them(gradient):
+    section, options = gradient[:200].copy(), {"labels_key": "cell_type", "max_epochs": 1, "enable_progress_bar": False}
+    mm.tl.annotate(section, gradient, target_keys="zone", **options)
+    assert section.uns["markermap_section"]["targets"] == ["zone"]
+    assert "markermap_zone" in section.obs
+    mm.tl.annotate(section, gradient, **options)
+    assert "markermap_zone" not in section.obs
+
+
 def test_select_markers_passes_targets_on(gradient):
     options = {"max_epochs": 1, "enable_progress_bar": False, "seed": 0}
     mm.tl.select_markers(gradient, 3, target_keys=["zone"], alpha=0, **options)

@@ -101,7 +101,7 @@ class AnnotationMixin(QueryingMixin):
             "section_key": section_key,
             "layer": self._layer(cells, layer),
             "labels_key": self.get_setup_arg("labels_key"),
-            "targets": fit.targets and list(fit.targets.names),
+            "targets": list(self._target_columns()) or None,
         }
         # Older versions of anndata cannot read None.
         record = {name: value for name, value in settings.items() if value is not None} | found.tables
