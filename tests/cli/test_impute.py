@@ -75,3 +75,14 @@ def test_mistakes_leave_nothing(run, selected, query):
     assert "must end in .h5ad" in run(f"impute {selected[0]} query.h5ad --out full.rds", fails=True)
     assert "damaged" in run("impute . query.h5ad --out full.csv", fails=True)
     assert set(Path().iterdir()) == before
+
+
+def test_estimates_are_not_taken_for_measurements(run, selected, query, cells):
+    for name in ("out.h5ad", "out.csv"):
+        run(f"impute {selected[0]} query.h5ad --out {name}")
+    assert "Scored 4 of the 4 names" in run("evaluate cells.h5ad out.h5ad --labels type")
+    assert "20 of the reference's genes were imputed" in run("evaluate out.h5ad G1,G2 --labels markermap_label")
+    with pytest.warns(UserWarning, match="20 of the reference's genes were imputed"):
+        mm.tl.select_markers(ad.read_h5ad("out.h5ad"), 3, method="random")
+    with pytest.warns(UserWarning, match="most of its values are estimates"):
+        assert mm.io.read_expression("out.csv").n_vars == cells.n_vars

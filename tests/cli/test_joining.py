@@ -65,3 +65,17 @@ def test_a_column_of_genes_is_found_beside_the_matrix_in_use(run, cells, multimo
     cells.write_h5ad("raw.h5ad")
     error = run(f"select {source} --include 7SK --exclude unwanted -k 3 --out out", fails=True)
     assert "both --include and --exclude: '7SK'" in error
+
+
+def test_an_included_protein_is_found_again_and_stands_for_no_gene(run, selected, cells, without_figures):
+    cells.var["feature_types"] = np.where(cells.var_names.isin(["G1", "G2"]), "Antibody Capture", "Gene Expression")
+    cells.write_h5ad("both.h5ad")
+    printed = run("select both.h5ad --labels type --include G1,G2 -k 5 --max-epochs 1 --out panel")
+    assert "these are 'Antibody Capture' and no genes: 'G1', 'G2'" in printed
+    assert set(pd.read_csv("panel/panel.csv").query("forced")["gene"]) == {"G1", "G2"}
+    assert not Path("panel/missing_genes.csv").exists()
+    assert "Warning" not in run("impute panel both.h5ad --labels-only --out labels.csv")
+
+    cells.var["feature_types"] = "Antibody Capture"
+    cells.write_h5ad("proteins.h5ad")
+    assert "holds only 'Antibody Capture'" in run(f"impute {selected[0]} proteins.h5ad --labels-only --out more.csv")

@@ -30,8 +30,8 @@ def test_select_finds_the_planted_markers_and_says_little(selected, cells):
     assert mm.model.MarkerMap.load(out / "model").get_markers().index.tolist() == genes
     assert "\n'=SUM(A1)," in (out / "panel.csv").read_text(encoding="utf-8-sig")
     starts = [line.split()[0] for line in printed.splitlines() if not line.startswith(" ")]
-    assert starts == ["Read", "Choosing", "No", "Warning:", "Panel", "On", "The", "Wrote"]
-    assert "No gene that is allowed resembles" in printed
+    assert starts == ["Read", "Choosing", "The", "Warning:", "Panel", "On", "The", "Wrote"]
+    assert "The values are read as counts." in printed
     assert f"{mm.model.MarkerMap.load(out / 'model').get_advice()['size']}\n" in printed
 
 
@@ -50,10 +50,10 @@ def test_no_panel_sees_the_held_out_cells(run, cells, monkeypatch, without_figur
     comparisons = []
 
     def spy(*arguments, **options):
-        comparisons.append(_comparison.compare_model(*arguments, **options))
+        comparisons.append(_comparison.compare(*arguments, **options))
         return comparisons[-1]
 
-    monkeypatch.setattr(_design, "compare_model", spy)
+    monkeypatch.setattr(_design, "compare", spy)
     run(f"select cells.h5ad --labels type -k 5 {QUICK}")
     first = Path("out/panel.csv").read_bytes()
 
@@ -208,7 +208,7 @@ def test_an_add_on_from_a_section_and_a_catalogue(run, cells, without_figures, r
     Path("catalogue.txt").write_text("\n".join(["7SK", "G5", "G6", "G7", "MTND1", *(f"X{n}" for n in range(50))]))
     command = f"select cells.h5ad --labels type {QUICK} --include section.h5ad --candidates catalogue.txt --add 2"
     printed = run(command)
-    assert "The data has 4 of the 55 --candidates." in printed
+    assert "The reference has 4 of the 55 --candidates." in printed
     assert "missing_genes.csv lists the names that the data lacks (51)." in printed
     assert (set(panel()[:2]), panel()[2], len(panel())) == ({"G0", "G1"}, "7SK", 4)
     substitutes = pd.read_csv("out/substitutes.csv")

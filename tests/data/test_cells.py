@@ -102,7 +102,18 @@ def test_a_protein_is_not_the_gene_of_its_name(kind):
         assert data.match_genes(["CD4", "Cd8a", "CD3_B", "LYZ"], var).positions.tolist() == [3, -1, 2, 4]
     with pytest.warns(UserWarning, match="3 of the reference's features"):
         assert data.find_candidates(None, var).tolist() == [False] * 3 + [True] * 2
-    assert data.find_genes(["CD8A"], var, "exclude", None).tolist() == [1]
     assert data.match_genes(["CD8A"], var[:3]).positions.tolist() == [1]
+    assert data.match_genes(["CD4", "LYZ"], var, proteins=np.array([True, False])).positions.tolist() == [0, 4]
     with pytest.warns(UserWarning, match=f"holds only '{kind}'"):
-        data.match_genes(["CD8A"], var[:3], ids=["ENSG00000153563"])
+        data.match_genes(["CD8A"], var[:3], proteins=np.array([False]))
+
+
+def test_a_user_may_name_a_protein():
+    var = pd.DataFrame({"feature_types": ["ADT"] * 2 + ["Gene Expression"] * 2}, ["CD4", "CD8", "CD4-1", "LYZ"])
+    with pytest.warns(UserWarning, match="In `include`, these are 'ADT' and no genes: 'CD8'"):
+        assert data.find_genes(["CD4", "CD8"], var, "include", "raise").tolist() == [2, 1]
+    with pytest.warns(UserWarning, match="and no genes: 'CD8'"):
+        assert data.find_candidates(["CD8"], var).tolist() == [False, True, False, False]
+    # A vendor's list has genes that the data lacks.
+    with pytest.warns(UserWarning, match="not read as a gene|not found"):
+        assert data.find_genes(["CD8", "LYZ"], var, "include", "warn").tolist() == [3]

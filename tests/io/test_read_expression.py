@@ -269,7 +269,7 @@ def test_the_header_is_read_without_the_matrix(tmp_path, suffix):
     original.raw = original
     getattr(original, f"write_{suffix}")(path)
     header = read_header(path)
-    assert (*header[:3], header.var.index.tolist()) == (["type"], ["twice"], True, ["A", "B", "C"])
+    assert (*header[:2], header.var.index.tolist()) == (["type"], ["twice"], ["A", "B", "C"])
     FRAME.to_csv(tmp_path / "counts.csv")
     assert read_header(tmp_path / "counts.csv") is None
 

@@ -75,6 +75,21 @@ def test_prosegs_files_must_be_of_one_run(tmp_path):
         read_expression(tmp_path)
 
 
+def test_prosegs_genes_must_be_in_its_order(tmp_path):
+    proseg(tmp_path, "counts.mtx.gz")
+    with gzip.open(tmp_path / "counts.mtx.gz", "wb") as stream:
+        mmwrite(stream, sparse.coo_matrix(COUNTS * 10))
+    genes, path = pd.DataFrame({"gene": GENES, "total_count": [95, 70, 150]}), tmp_path / "gene-metadata.csv.gz"
+    genes.to_csv(path, index=False)
+    check(read_expression(tmp_path), "0123", COUNTS * 10)
+    genes.sort_values("gene").to_csv(path, index=False)
+    with pytest.raises(ValueError, match="as if it had been sorted"):
+        read_expression(tmp_path)
+    genes.assign(total_count=5).to_csv(path, index=False)
+    with pytest.warns(UserWarning, match="of another run"):
+        read_expression(tmp_path)
+
+
 def test_other_peoples_counts_are_not_prosegs(tmp_path):
     pd.DataFrame(COUNTS.T, pd.Index(GENES, name="gene"), list("abcd")).to_csv(tmp_path / "counts.csv")
     (tmp_path / "cell_metadata.csv").write_text("cell,type\na,T\n")
@@ -126,6 +141,17 @@ def test_visium_hd_gives_its_segmented_cells(tmp_path):
     (cells / "cell_segmentations.geojson").write_text('{"features": [')
     with pytest.warns(UserWarning, match="no positions.*cut short"):
         read_expression(cells)
+
+
+@pytest.mark.parametrize("suffix", ["parquet", "csv"])
+def test_space_rangers_bins_have_positions(tmp_path, suffix):
+    names = [f"s_008um_0000{number}_00000-1" for number in range(4)]
+    write_10x(tmp_path / "filtered_feature_bc_matrix.h5", names)
+    places = pd.DataFrame({"barcode": names, "pxl_row_in_fullres": XY[:, 1], "pxl_col_in_fullres": XY[:, 0]})
+    (tmp_path / "spatial").mkdir()
+    getattr(places[::-1], f"to_{suffix}")(tmp_path / "spatial" / f"tissue_positions.{suffix}", index=False)
+    for path in (tmp_path, tmp_path / "filtered_feature_bc_matrix.h5"):
+        check(read_expression(path), names)
 
 
 def test_xeniums_proteins_lose_their_factor(tmp_path):

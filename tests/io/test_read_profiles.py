@@ -36,6 +36,13 @@ def test_clusters_keep_their_numbers(tmp_path, turned):
     assert read_profiles(tmp_path / "means.csv", SECTION).loc["Vip", "13"] == 2.75
 
 
+@pytest.mark.parametrize("gap", ["", "NA", "#DIV/0!"])
+def test_a_missing_mean_stays_missing(tmp_path, gap):
+    table = PROFILES.mask(PROFILES == 2)
+    table.to_csv(tmp_path / "means.csv", na_rep=gap)
+    np.testing.assert_array_equal(read_profiles(tmp_path / "means.csv", SECTION), table)
+
+
 def test_a_stated_orientation_is_followed(tmp_path):
     PROFILES.to_csv(tmp_path / "means.csv")
     assert read_profiles(tmp_path / "means.csv", SECTION, orientation="cells-by-genes").index.tolist() == TYPES

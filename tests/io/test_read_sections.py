@@ -100,7 +100,8 @@ def test_merscope_ids_keep_every_digit(tmp_path, merscope, form, path):
     [
         (lambda cells: cells.set_axis(["1E+18"] * 3), "a spreadsheet rounds long ids"),
         (lambda cells: pd.concat([cells, cells + 1]), "different rows for one cell"),
-        (lambda cells: cells[["center_x"]], "no two columns of plain numbers"),
+        (lambda cells: cells[["center_x"]], "needs plain numbers throughout two columns"),
+        (lambda cells: cells.assign(center_x="about 3"), "plain numbers throughout 'center_x', 'center_y'"),
     ],
 )
 def test_a_bad_table_of_cells_costs_only_the_positions(tmp_path, merscope, change, message):

@@ -14,10 +14,10 @@ from markermap.cli._console import say, silenced
 from markermap.cli._options import Options, chosen
 from markermap.cli._status import stage
 from markermap.cli._wishes import PanelArguments
-from markermap.data import Split
+from markermap.data import SCALES, Split
 from markermap.model import MarkerMap
 from markermap.report.pages import Design
-from markermap.tl.comparison import Labelled, Rules, compare_model, hold_out
+from markermap.tl.comparison import Labelled, Rules, compare, hold_out
 
 _LIMITS = ("min_detection", "max_expression", "budget")
 _SETUP = ("layer", "labels_key", "batch_key", "unlabeled_category", "parent_key", "target_keys")
@@ -43,8 +43,10 @@ def choose_and_score(adata: AnnData, wishes: PanelArguments, options: Options) -
     say(f"Choosing {wishes.n_markers} of {adata.n_vars:,} genes{' without labels' * (options.labels_key is None)}.")
     with stage("Choosing the panel"):
         model = scored = _train(adata, wishes, options, None if has_limits else split)
+    if options.scale in (None, "auto"):
+        say(f"The values are read as {SCALES[adata.uns['markermap']['scale']]}. If that is wrong, set --scale.")
     _warn_of_numbered_names(model.get_markers().index, adata)
-    with stage("Explaining the panel"):
+    with stage("Explaining the panel"), silenced():
         stability = model.get_stability(seed=options.seed) if options.stability else None
         design = Design(model, substitutes=model.get_substitutes(), stability=stability)
     if split is None:
@@ -58,12 +60,10 @@ def choose_and_score(adata: AnnData, wishes: PanelArguments, options: Options) -
         except ValueError as error:
             warn(f"The panel meets the limits, but is not scored: no trial without the held-out cells does. {error}")
             return design
-    name, rules = (
-        "Trial panel" if has_limits else "MarkerMap",
-        Rules(wishes.include, wishes.barred(adata.var_names), options.scale or "auto"),
-    )
+    panel = {"Trial panel" if has_limits else "MarkerMap": scored.get_markers().index.tolist()}
+    rules = Rules(wishes.include, wishes.barred(adata.var), options.scale or "auto")
     with stage("Scoring on held-out cells"):
-        comparison = compare_model(cells, name, scored, split.test, options.seed, rules)
+        comparison = compare(cells, panel, split.test, options.seed, rules)
     return replace(design, comparison=comparison, is_trial=has_limits)
 
 

@@ -127,22 +127,22 @@ def _named_lists(options: Options) -> dict[str, GeneList]:
 def _read(options: Options, missing: "Missing") -> tuple["AnnData", dict[str, list[str]], list[str]]:
     """Return the data, each list's genes as the data spells them, and a line on how many were found."""
     from markermap.cli._inputs import add_listed_ids, load_reference, read_gene_list, take_folders
-    from markermap.data import find_genes, match_genes
+    from markermap.data import match_genes, warn_of_estimates
 
     adata, panels, lines = load_reference(options), {}, []
+    warn_of_estimates(adata, options.layer)
     take_folders(options, "genes", adata.var)
     lists = {title: read_gene_list(given, options.encoding) for title, given in _named_lists(options).items()}
     add_listed_ids(adata, GeneList.of(options, "genes"), options.encoding)
     for title, names in lists.items():
-        if len(match_genes(names, adata.var).found) == 0:
+        if len(match_genes(names, adata.var, any_feature=True).found) == 0:
             raise ValueError(
                 f"None of {title if options.compare else 'GENES'}, such as {listing(names[:3])}, is in the data, whose "
                 f"genes have names like {listing(adata.var_names[:3])}. Check the list, or choose its column with "
                 "--genes-column."
             )
-        missing.look_for(names, adata.var, title)
         with setting(shell_flags, {"genes": title if options.compare else "GENES"}):
-            found = find_genes(names, adata.var, "genes", "warn")
+            found = missing.find(names, adata.var, "genes", "warn", title)
         panels[title] = adata.var_names[found].tolist()
         lines.append(f"Scored {len(found):,} of the {len(names):,} names{f' in {one_line(title)}' * options.compare}.")
     return adata, panels, lines

@@ -43,5 +43,5 @@ def point_to_unlabeled(key: str, classes: list[Any]) -> None:
 def _holds_counts(matrix: Any) -> bool:
     # A few rows of a matrix that is stored by column would need all of it to be read.
     sample = matrix[:, :_SAMPLE] if getattr(matrix, "format", None) == "csc" else matrix[:_SAMPLE]
-    summary = sum((summarize_values(block) for _, block in iter_blocks(sample)), ValueSummary())
-    return summary.whole and summary.low >= 0
+    kind = sum((summarize_values(block) for _, block in iter_blocks(sample)), ValueSummary()).kind()
+    return kind.scale == "counts" and not kind.normalized

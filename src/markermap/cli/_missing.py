@@ -2,11 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from markermap.cli._csv import write_csv
 from markermap.cli._options import MISSING_GENES
-from markermap.data import GeneMatch, ensembl_ids, gene_symbols, match_genes, other_spellings
+from markermap.data import GeneMatch, ensembl_ids, find_genes, gene_symbols, match_genes, other_spellings
 
 
 def find_in(genes: pd.DataFrame, var: pd.DataFrame) -> GeneMatch:
@@ -23,9 +24,11 @@ class Missing:
     def __len__(self) -> int:
         return len(self._rows)
 
-    def look_for(self, names: list[str], var: pd.DataFrame, origin: str) -> None:
-        """Note those of `names`, which come from `origin`, that are not among the genes `var`."""
-        self.add(match_genes(names, var).absent, var, origin)
+    def find(self, names: list[str], var: pd.DataFrame, argument: str, on_absent: str, origin: str = "") -> np.ndarray:
+        """Return what `find_genes` does, and note the absent names as coming from `origin`, or else the `argument`."""
+        match = GeneMatch(names, find_genes(names, var, argument, on_absent, aligned=True), {})
+        self.add(match.absent, var, origin or argument)
+        return match.found
 
     def add(self, absent: list[str], var: pd.DataFrame, origin: str) -> None:
         """Note names that are known not to be among the genes `var`."""

@@ -14,7 +14,7 @@ from markermap.cli._console import say, silenced
 from markermap.cli._inputs import add_listed_ids, read_gene_list, take_folders
 from markermap.cli._missing import Missing
 from markermap.cli._options import GeneList, Options
-from markermap.data import encode_labels, find_genes, match_genes
+from markermap.data import encode_labels, find_candidates, find_genes, is_gene, match_genes
 
 
 @dataclass(frozen=True)
@@ -29,10 +29,11 @@ class PanelArguments:
     min_per_type: int | dict[str, int] | None = None
     type_weights: dict[str, float] | None = None
 
-    def barred(self, genes: pd.Index) -> list[str]:
+    def barred(self, var: pd.DataFrame) -> list[str]:
         """Return the genes that may not be chosen."""
-        is_barred = genes.isin(self.exclude) | ~genes.isin(genes if self.candidates is None else self.candidates)
-        return genes[is_barred & ~genes.isin(self.include)].tolist()
+        genes = var.index
+        is_candidate = is_gene(var) if self.candidates is None else genes.isin(self.candidates)
+        return genes[(genes.isin(self.exclude) | ~is_candidate) & ~genes.isin(self.include)].tolist()
 
 
 def read_wishes(adata: AnnData, options: Options, missing: Missing) -> PanelArguments:
@@ -41,8 +42,7 @@ def read_wishes(adata: AnnData, options: Options, missing: Missing) -> PanelArgu
         take_folders(options, name, adata.var)
         add_listed_ids(adata, GeneList.of(options, name), options.encoding)
     var, names = adata.var, read_gene_list(GeneList.of(options, "include"), options.encoding)
-    missing.look_for(names, var, "include")
-    included = find_genes(names, var, "include", options.on_absent)
+    included = missing.find(names, var, "include", options.on_absent)
     n_markers = options.n_markers if options.add is None else len(included) + options.add
     size = f"-k cannot be {n_markers}" if options.add is None else f"--add {options.add} is too many"
     if n_markers > len(var):
@@ -68,7 +68,7 @@ def read_wishes(adata: AnnData, options: Options, missing: Missing) -> PanelArgu
         _prior(var, options, missing),
         **_by_type(adata, options),
     )
-    if n_markers > (n_left := len(var) - len(wishes.barred(var.index))):
+    if n_markers > (n_left := len(var) - len(wishes.barred(var))):
         raise ValueError(f"Only {n_left:,} of the {len(var):,} genes are left to choose from, so {size}. Lower it.")
     return wishes
 
@@ -81,18 +81,11 @@ def _named(adata: AnnData, options: Options, name: str, missing: Missing) -> np.
     for column in columns:
         mask[find_genes(column, var, name, None, columns=True)] = True
     names = [each for each in names if each not in columns]
-    missing.look_for(names, var, name)
     if name != "candidates":
-        mask[find_genes(names, var, name, options.on_absent)] = True
+        mask[missing.find(names, var, name, options.on_absent)] = True
     elif names:
-        # A catalogue has many genes that a reference lacks, so that is no error.
-        if len(found := match_genes(names, var).found) == 0:
-            raise ValueError(
-                f"None of --candidates, such as {listing(names[:3])}, is in the data, whose genes have names like "
-                f"{listing(var.index[:3])}. Check the list, or choose its column with --candidates-column."
-            )
-        say(f"The data has {len(found):,} of the {len(names):,} --candidates.")
-        mask[found] = True
+        mask |= find_candidates(names, var)
+        missing.add(match_genes(names, var, any_feature=True).absent, var, name)
     return mask
 
 
@@ -111,8 +104,7 @@ def _in_families(var: pd.DataFrame, families: tuple[str, ...], included: np.ndar
 def _prior(var: pd.DataFrame, options: Options, missing: Missing) -> str | dict[str, float] | None:
     if isinstance(options.prior, Path):
         prior = _read_prior(options.prior, options.encoding)
-        missing.look_for(list(prior), var, "prior")
-        find_genes(list(prior), var, "prior", options.on_absent)
+        missing.find(list(prior), var, "prior", options.on_absent)
         return prior
     if options.prior is not None and options.prior not in (numeric := var.select_dtypes(["number", "bool"]).columns):
         raise ValueError(

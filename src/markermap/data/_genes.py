@@ -2,8 +2,8 @@
 
 import re
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
-from itertools import product
+from dataclasses import dataclass, replace
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -72,17 +72,19 @@ def match_genes(
     *,
     ids: list[str] | None = None,
     symbols: list[str] | None = None,
+    proteins: np.ndarray | None = None,
     distinct: bool = False,
     any_feature: bool = False,
 ) -> GeneMatch:
     """Find `names` in `var`: exactly, else by Ensembl id, letter case, symbol, R's spelling or a former symbol.
 
     No rule matches where it is ambiguous. `ids` and `symbols` are those of `names`, if known. Such names are
-    `distinct` genes, which cannot share one position. A protein beside the genes is found only with `any_feature`.
+    `distinct` genes, which cannot share one position. A protein beside the genes is found only by the names that
+    `proteins` marks, or with `any_feature`.
     """
     wanted = [str(name) for name in names]
-    if not any_feature and not (genes := is_gene(var)).all():
-        return _match_beside_proteins(wanted, var, genes, ids=ids, symbols=symbols, distinct=distinct)
+    if not any_feature and not is_gene(var).all():
+        return _match_beside_proteins(wanted, var, proteins, ids=ids, symbols=symbols, distinct=distinct)
     positions = _look_up(wanted, [str(name) for name in var.index])
     own_ids = ensembl_ids(pd.DataFrame(index=wanted)) if ids is None else list(ids)
     known_ids = ensembl_ids(var) if own_ids and (ids or (positions < 0).any()) else None
@@ -91,8 +93,8 @@ def match_genes(
             f"The genes that are looked for have Ensembl ids of {species[0]}, but the data's are of {species[1]}. "
             "Check that both are of the species that you mean: at most their symbols can match."
         )
-    if ids and any(ids) and other_features(var).all():
-        warn(f"Genes are looked for, but the data holds only {listing(feature_types(var).unique())}. Pass its RNA.")
+    if proteins is not None and not proteins.all() and other_features(var).all():
+        warn(f"The reference seems to hold genes, but this data holds only {_other_kinds(var)}. Pass its RNA.")
     loose: dict[str, int] = {}
     rules = _loose_rules(wanted, var, symbols, own_ids, known_ids)
     while (positions < 0).any() and (entry := next(rules, None)):
@@ -127,7 +129,8 @@ def find_genes(
             raise ValueError(f"{option(argument, genes)} names a `var` column that is not boolean. Make it one.")
         return np.flatnonzero(var[genes].isin([True]))
     names = gene_list([] if genes is None else genes, var.index)
-    match = match_genes(names, var, any_feature=any_feature or argument == "exclude")
+    proteins = None if any_feature else _meant_as_proteins(names, var, argument, may_lack=on_absent == "warn")
+    match = match_genes(names, var, proteins=proteins, any_feature=any_feature)
     if match.note:
         logger.info(f"{option(argument)}: {match.note}")
     if match.absent:
@@ -150,39 +153,69 @@ def find_genes(
 
 def find_candidates(candidates: str | Iterable[str] | None, var: pd.DataFrame) -> np.ndarray:
     """Return a mask of the genes to choose among. A catalogue has many that a reference lacks, so that is no error."""
-    if not (genes := is_gene(var)).all():
-        warn(
-            f"{(~genes).sum():,} of the reference's features are {listing(feature_types(var)[~genes].unique())}. They "
-            "are not chosen, but they count towards each cell's total, so it is best to keep only the genes."
-        )
+    places, genes = np.arange(len(var)), is_gene(var)
     if candidates is None:
-        return genes
-    if isinstance(candidates, str):
-        return genes & np.isin(np.arange(len(var)), find_genes(candidates, var, "candidates", None, columns=True))
-    match = match_genes(gene_list(candidates, var.index), var)
-    if match.absent and len(match.found) == 0:
-        raise ValueError(
-            f"None of {option('candidates')} is in the reference: they are named like {listing(match.names[:3])}, "
-            f"and its genes like {listing(var.index[:3])}. Name both the same way."
-        )
-    if match.absent:
-        logger.info(f"The reference has {len(match.found):,} of the {len(match.names):,} {option('candidates')}.")
-    return np.isin(np.arange(len(var)), match.found)
+        found = places
+    elif isinstance(candidates, str):
+        found = find_genes(candidates, var, "candidates", None, columns=True)
+    else:
+        names = gene_list(candidates, var.index)
+        found = match_genes(names, var, proteins=_meant_as_proteins(names, var, "candidates", may_lack=True)).found
+        if names and len(found) == 0:
+            raise ValueError(
+                f"None of {option('candidates')} is in the reference: they are named like {listing(names[:3])}, "
+                f"and its genes like {listing(var.index[:3])}. Name both the same way."
+            )
+        if len(found) < len(names):
+            logger.info(f"The reference has {len(found):,} of the {len(names):,} {option('candidates')}.")
+    if genes.all() or not genes[found].any():
+        return np.isin(places, found)
+    warn(
+        f"{(~genes).sum():,} of the reference's features are {_other_kinds(var)}. They are not chosen, but they count "
+        "towards each cell's total, so it is best to keep only the genes."
+    )
+    return genes & np.isin(places, found)
 
 
-def _match_beside_proteins(wanted: list[str], var: pd.DataFrame, genes: np.ndarray, **known: Any) -> GeneMatch:
-    others, names = set(var.index[~genes]), set(var.index[genes])
+def _other_kinds(var: pd.DataFrame) -> str:
+    return listing(feature_types(var)[other_features(var)].unique())
+
+
+def _match_each_kind(wanted: list[str], var: pd.DataFrame, **known: Any) -> tuple[GeneMatch, np.ndarray]:
+    """Return the names' match among the genes of `var`, and their positions among its other features."""
+    genes = is_gene(var)
+    names = set(var.index[genes])
     # `var_names_make_unique` numbers a gene that comes after the protein of its name.
-    numbered = {name: f"{name}-1" for name in others - names if f"{name}-1" in names}
+    numbered = {name: f"{name}-1" for name in set(var.index[~genes]) - names if f"{name}-1" in names}
     match = match_genes([numbered.get(name, name) for name in wanted], var[genes], **known)
+    as_gene = np.r_[np.flatnonzero(genes), -1][match.positions]
+    as_other = np.r_[np.flatnonzero(~genes), -1][match_genes(wanted, var[~genes]).positions]
+    return GeneMatch(wanted, as_gene, match.loose), as_other
+
+
+def _match_beside_proteins(names: list[str], var: pd.DataFrame, proteins: np.ndarray | None, **known: Any) -> GeneMatch:
+    match, as_other = _match_each_kind(names, var, **known)
     # No gene is called CD3_TotalSeqB or chr1:100-900, so such a name can only mean the feature itself.
-    exact = _look_up([name if re.search("[_:]", name) else "" for name in wanted], [str(name) for name in var.index])
-    match = GeneMatch(wanted, np.where(match.positions < 0, exact, np.flatnonzero(genes)[match.positions]), match.loose)
-    folded = {_fold(str(name)) for name in others}
-    if namesakes := [name for name in match.absent if _fold(name) in folded]:
-        kinds = listing(feature_types(var)[~genes].unique())
+    is_meant = np.array([bool(re.search("[_:]", name)) for name in names], bool) | (proteins is not None and proteins)
+    positions = np.where(is_meant & (as_other >= 0), as_other, match.positions)
+    if namesakes := list(compress(names, (positions < 0) & (as_other >= 0))):
+        kinds = _other_kinds(var)
         warn(f"These are in the data only as {kinds}, which is not read as a gene: {listing(namesakes, 5)}.")
-    return match
+    return replace(match, positions=positions)
+
+
+def _meant_as_proteins(names: list[str], var: pd.DataFrame, argument: str, *, may_lack: bool) -> np.ndarray | None:
+    """Mark the user's names that only a protein has.
+
+    A list that the data `may_lack` some of is someone else's, so it means genes unless it names none.
+    """
+    if is_gene(var).all():
+        return None
+    match, as_other = _match_each_kind(names, var)
+    if (may_lack and len(match.found)) or not (meant := (match.positions < 0) & (as_other >= 0)).any():
+        return None
+    warn(f"In {option(argument)}, these are {_other_kinds(var)} and no genes: {listing(compress(names, meant), 5)}.")
+    return meant
 
 
 def _loose_rules(

@@ -21,6 +21,7 @@ _NAMES = (
     *("{}centroid", "center{}", "center{}globalpx", "{}globalpx", "{}slidemm", "centroid{}", "spatial{}"),
     *("global{}", "{}location", "{}"),
 )
+_PAIRS = [*((name.format("x"), name.format("y")) for name in _NAMES), ("pxlcolinfullres", "pxlrowinfullres")]
 # spatialdata-io and squidpy put CosMx's local pixels in obsm["spatial"], and the global ones under these keys.
 _GLOBAL_KEYS = ("global", "spatial_fov")
 # Fields of view lie on each other if a typical one spans this much of the whole, in x and in y.
@@ -63,8 +64,7 @@ def position_columns(names: Iterable[str]) -> list[str] | None:
     """Return the names of the x and y columns, if both are there."""
     # A leading underscore stays, because Loom files hold an embedding as _X and _Y.
     spelled = {re.sub(r"(?<=.)[\W_]", "", str(name).casefold()): name for name in names}
-    pairs = ([pattern.format(axis) for axis in "xy"] for pattern in _NAMES)
-    return next(([spelled[x], spelled[y]] for x, y in pairs if x in spelled and y in spelled), None)
+    return next(([spelled[x], spelled[y]] for x, y in _PAIRS if x in spelled and y in spelled), None)
 
 
 def positions_in(obs: pd.DataFrame) -> np.ndarray | None:

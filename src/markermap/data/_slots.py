@@ -4,9 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from anndata import AnnData
 
 from markermap import __version__
+from markermap._messages import warn
 from markermap.data._containers import as_frame
 
 _CELL_SLOTS = ("label", "confidence", "group", "group_confidence", "parent", "parent_confidence", "novelty", "status")
@@ -86,12 +88,22 @@ def _categories(column: Any) -> list[str]:
     return [] if column is None else [str(name) for name in getattr(column.dtype, "categories", [])]
 
 
-def estimated_genes(adata: AnnData, layer: str | None = None) -> np.ndarray:
-    """Mark the genes whose values in `X`, or in a layer, are estimates that `impute` or `reconstruct` wrote."""
-    var, estimated = as_frame(adata.var), np.zeros(adata.n_vars, bool)
+def estimated_genes(cells: AnnData | pd.DataFrame, layer: str | None = None) -> np.ndarray:
+    """Mark the genes whose values in `X`, or in a layer, are estimates that `impute` or `reconstruct` wrote.
+
+    `cells` may be their `var` table alone.
+    """
+    var = cells if isinstance(cells, pd.DataFrame) else as_frame(cells.var)
+    estimated = np.zeros(len(var), bool)
     for key in (str(name).removesuffix("_measured") for name in var if str(name).endswith("_measured")):
         # A reference has an R² too, beside its panel; there only the reconstruction's layer holds estimates.
         is_imputed = f"{key}_r2" in var and f"{key}_selected" not in var
         if is_imputed or layer == f"{key}_reconstruction":
             estimated |= var[f"{key}_measured"].isin([False]).to_numpy(bool)
     return estimated
+
+
+def warn_of_estimates(reference: AnnData, layer: str | None) -> None:
+    """Warn before genes are chosen or scored on values that were never measured."""
+    if n_estimated := estimated_genes(reference, layer).sum():
+        warn(f"{n_estimated:,} of the reference's genes were imputed, so what is learnt from it rests on estimates.")

@@ -13,6 +13,7 @@ from markermap.data import (
     ensembl_ids,
     fingerprints,
     gene_symbols,
+    other_features,
     sample_by_class,
     to_dense,
 )
@@ -69,6 +70,7 @@ class StandIn:
             genes=source.genes,
             gene_ids=ensembl_ids(var),
             gene_symbols=gene_symbols(var),
+            proteins=np.flatnonzero(other_features(var)),
             panel=self.panel,
             scale=reference.scale,
             summary=reference.summarize(self.panel),

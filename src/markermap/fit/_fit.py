@@ -44,7 +44,8 @@ class Fit:
     `panel` holds positions in `genes`, and `summary`, `scaler`, `covariance` and the states describe those genes. They
     are in rank order unless there is a `ranking`, which lists their places best first. `markers` and `curve` are tables
     by column, and like the network always in rank order. `kind` is what the reference's values looked like.
-    `too_bright` names the genes to leave out if some on the panel crowd.
+    `too_bright` names the genes to leave out if some on the panel crowd, and `proteins` holds the positions of the
+    features that are no genes.
 
     The fields from `temperature` to `origin`, and the gene models, come with the network; a fit `from_profiles` never
     has one. Class probabilities are the softmax of `(logits + logit_offset) / temperature`. `gene_model` and `r2` are
@@ -84,11 +85,19 @@ class Fit:
     ranking: np.ndarray | None = None
     from_profiles: bool = False
     too_bright: list[str] | None = None
+    proteins: np.ndarray | None = None
 
     @property
     def imputes(self) -> bool:
         """Whether there is a gene model, or will be one once the network is trained."""
         return self.gene_model is not None or self.hidden_r2 is not None
+
+    def are_proteins(self, genes: np.ndarray) -> np.ndarray:
+        """Mark those of `genes` that are none. Before format 3, those are the few that have no Ensembl id."""
+        if self.proteins is not None:
+            return np.isin(genes, self.proteins)
+        lacks_id = np.array(self.gene_ids or [""] * len(self.genes)) == ""
+        return lacks_id[genes] & (lacks_id.mean() < 0.5)
 
     @cached_property
     def by_rank(self) -> "Fit":

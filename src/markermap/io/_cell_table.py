@@ -12,6 +12,7 @@ from anndata import AnnData
 
 from markermap._messages import listing, logger, warn
 from markermap._text import CELL_WORDS, INDEX_WORDS, MISSING, keyword
+from markermap.data import position_columns
 from markermap.io._annotations import add_positions, as_column, storable_names
 from markermap.io._columns import is_numeric
 from markermap.io._cosmx import join_ids, plain_id
@@ -53,10 +54,8 @@ def _join(adata: AnnData, cells: pa.Table, source: str) -> None:
         if blank := adata.obs_names[(rows >= 0) & np.isnan(adata.obsm["spatial"]).any(axis=1)].tolist():
             warn(f"{source} gives no position for {len(blank):,} of the cells: {listing(blank, 3)}.")
     else:
-        warn(
-            f"The cells have no positions: {source} has no two columns of plain numbers with names such as "
-            "'x_centroid' and 'y_centroid'. Export it again."
-        )
+        columns = listing(position_columns(adata.obs.columns) or ()) or "two columns such as 'x' and 'y'"
+        warn(f"The cells have no positions: {source} needs plain numbers throughout {columns}. Export it again.")
 
 
 def _find_rows(adata: AnnData, cells: pa.Table, source: str) -> tuple[int, np.ndarray]:

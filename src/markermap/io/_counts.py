@@ -6,7 +6,7 @@ from statistics import mode
 import pandas as pd
 from anndata import AnnData
 
-from markermap._messages import listing, logger, progress
+from markermap._messages import listing, logger, progress, warn
 from markermap._text import (
     CELL_WORDS,
     GENE_ID_WORDS,
@@ -37,20 +37,23 @@ _ANNOTATION_WORDS = {
     *("cluster", "clusters", "seuratclusters", "leiden", "louvain", "celltype", "label", "labels", "batch", "sample"),
     *("fov", "centerx", "centery", "xcentroid", "ycentroid", "volume", "cellarea", "slide", "slideid"),
     *("centerxglobalpx", "centeryglobalpx", "centerxlocalpx", "centerylocalpx"),
-    *("start", "end", "length", "entrezid", "entrezgeneid"),
+    *("start", "end", "length", "entrezid", "entrezgeneid", "markermapconfidence"),
 }
 _NUMBER_LIKE = re.compile(r"[-+]?([\d\s.,']+(e[-+]?\d+)?|inf)|-", re.IGNORECASE)
 
 
-def read_counts(table: Table, orientation: Orientation | None, *, usually_cells: bool = False) -> AnnData:
+def read_counts(
+    table: Table, orientation: Orientation | None, *, usually_cells: bool = False, gaps: bool = False
+) -> AnnData:
     """Stream a table into a sparse matrix. Columns that are not expression become `obs` or `var` columns.
 
-    With `usually_cells`, the rows are taken for cells where no name shows what they are.
+    With `usually_cells`, the rows are taken for cells where no name shows what they are. With `gaps`, a missing
+    value is NaN and no error.
     """
     header, names, body = _find_header(table)
     name_column, notes, measured = _sort_columns(table, header, names, body)
     columns = [table.as_name(names[position], header.line) for position in measured]
-    numbers = NumberRows(table, columns)
+    numbers = NumberRows(table, columns, gaps)
     rows: list[str] = []
     texts: dict[int, list[str]] = {position: [] for position in notes}
     run = slice(measured[0], measured[-1] + 1) if measured[-1] - measured[0] + 1 == len(measured) else None
@@ -71,6 +74,11 @@ def read_counts(table: Table, orientation: Orientation | None, *, usually_cells:
     titles = [table.decoded(names[position], header.line) or f"column_{position + 1}" for position in notes]
     if titles:
         logger.info(f"Kept columns of {table.name} as annotations, not as expression: {listing(titles)}.")
+    if "markermap_confidence" in titles:
+        warn(
+            f"If `markermap impute` wrote {table.name}, most of its values are estimates, and a table does not say "
+            "which. They are read as measurements, so pass the cells as they were measured."
+        )
     frame = as_annotations(list(zip(titles, texts.values(), strict=True)), pd.Index(rows))
     if len(rows) > 1 and keyword(rows[-1]) in TOTAL_WORDS:
         logger.info(f"Skipped the row of totals in {table.name}.")

@@ -35,7 +35,9 @@ def tables_beside(matrix: Path, word: str, counterpart: str, *, loosely: bool) -
 
     If there is none, `loosely` takes the folder's only table whose name ends so.
     """
-    tables = [path for path in _files(matrix.parent, "*") if _TABLE.search(path.name.lower())]
+    # Space Ranger keeps positions in a folder of their own.
+    beside = _files(matrix.parent, "*") + _files(matrix.parent, "spatial/tissue_positions.*")
+    tables = [path for path in beside if _TABLE.search(path.name.lower())]
     name = stem(matrix)
     patterns = [
         re.escape(name[: at.start()]) + counterpart + re.escape(name[at.end() :]) for at in re.finditer(word, name)

@@ -11,7 +11,7 @@ from anndata import AnnData
 from anndata.io import read_elem
 
 from markermap._messages import only_warnings_from
-from markermap.data import find_controls, is_gene, name_numbered_genes
+from markermap.data import estimated_genes, find_controls, is_gene, name_numbered_genes
 from markermap.io import _counts, _makers, _spatialdata, _tenx
 from markermap.io._columns import is_parquet
 from markermap.io._expression import identify, read_expression
@@ -25,7 +25,6 @@ class Header(NamedTuple):
 
     obs_columns: list[str]
     layers: list[str]
-    has_raw: bool
     var: pd.DataFrame
 
 
@@ -47,24 +46,24 @@ def holds_expression(path: Path) -> bool:
 
 
 def read_measured_genes(path: Path, encoding: str | None = None) -> pd.DataFrame:
-    """Return the `var` table of expression data, from as little of it as the format allows."""
-    if header := read_header(path):
-        return header.var[is_gene(header.var)]
+    """Return the `var` table of the genes that expression data measured, from as little of it as the format allows."""
+    var = header.var if (header := read_header(path)) else _read_features(path, encoding)
+    return var[~find_controls(var) & is_gene(var) & ~estimated_genes(var)]
+
+
+def _read_features(path: Path, encoding: str | None) -> pd.DataFrame:
     file = _makers.find_matrix(path)
     kind, groups = identify(file)
     with only_warnings_from("markermap"):
         if kind == "table" and not is_parquet(file):
             table = Table(file, _counts.LIMIT, sheet=None, encoding=encoding)
             table.stop_after_head()
-            var = _counts.read_counts(table, "cells-by-genes").var
-        elif (kind == "10x .mtx" and _tenx.find_list(file, "features", "genes")) or groups == ["matrix"]:
-            var = _tenx.read_genes_only(file, encoding)
-        else:
-            data = read_expression(file, encoding=encoding)
-            if not isinstance(data, AnnData):
-                raise ValueError(f"{file.name!r} has several modalities. Give a list of the genes of one.")
-            var = data.var
-    return var[~find_controls(var) & is_gene(var)]
+            return _counts.read_counts(table, "cells-by-genes").var
+        if (kind == "10x .mtx" and _tenx.find_list(file, "features", "genes")) or groups == ["matrix"]:
+            return _tenx.read_genes_only(file, encoding)
+        if not isinstance(data := read_expression(file, encoding=encoding), AnnData):
+            raise ValueError(f"{file.name!r} has several modalities. Give a list of the genes of one.")
+        return data.var
 
 
 def _as_header(root: Any) -> Header | None:
@@ -73,4 +72,4 @@ def _as_header(root: Any) -> Header | None:
     var = read_elem(root["var"])
     name_numbered_genes(var)
     columns = [str(name) for name in root["obs"].attrs["column-order"]]
-    return Header(columns, sorted(root.get("layers", ())), "raw/X" in root or "raw.X" in root, var[~find_controls(var)])
+    return Header(columns, sorted(root.get("layers", ())), var[~find_controls(var)])

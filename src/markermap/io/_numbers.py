@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from markermap._text import clean, is_number
+from markermap._text import MISSING, clean, is_number
 from markermap.io._table import Table
 
 _BLOCK_VALUES = 2_000_000
@@ -15,8 +15,8 @@ _BLOCK_VALUES = 2_000_000
 class NumberRows:
     """Collects rows of numbers, and checks that a point or a comma means the same throughout."""
 
-    def __init__(self, table: Table, columns: Sequence[str]) -> None:
-        self.table, self.columns = table, columns
+    def __init__(self, table: Table, columns: Sequence[str], gaps: bool) -> None:
+        self.table, self.columns, self.gaps = table, columns, gaps
         self.blocks: list[sparse.csr_matrix] = []
         self.pending: list[np.ndarray] = []
         self.first_use: dict[str, tuple[int, str]] = {}
@@ -37,8 +37,9 @@ class NumberRows:
                 values = np.array(pointed, dtype=np.float32)
             except ValueError:
                 values = np.array([text if is_number(text) else "nan" for text in map(clean, pointed)], np.float32)
-        if not (finite := np.isfinite(values)).all():
-            position = int(finite.argmin())
+        for position in np.flatnonzero(~np.isfinite(values)):
+            if self.gaps and clean(fields[position]) in MISSING:
+                continue
             raise self.table.error(
                 line,
                 f"column {self.columns[position]!r} holds {fields[position][:40]!r}, which is not a plain number. "

@@ -10,7 +10,7 @@ import pyarrow as pa
 from anndata import AnnData
 from scipy import sparse
 
-from markermap._messages import logger
+from markermap._messages import logger, warn
 from markermap._text import keyword
 from markermap.io import _columns, _counts, _tenx
 from markermap.io._cell_table import add_cell_table, as_ids
@@ -71,7 +71,8 @@ def _read_sparse(path: Path, copies: list[Path], encoding: str | None) -> AnnDat
             f"{path.name!r} names no genes, and Proseg's gene-metadata table is not beside it. Put that there "
             "(Proseg writes it with --output-gene-metadata), or pass Proseg's .zarr store."
         )
-    genes = _column(_columns.read_columns(copies[0], encoding), "gene", copies[0]).cast(pa.string()).to_pylist()
+    table = _columns.read_columns(copies[0], encoding)
+    genes = _column(table, "gene", copies[0]).cast(pa.string()).to_pylist()
     if not all(genes):
         raise ValueError(f"{copies[0].name!r} has a gene without a name. Use the table as Proseg wrote it.")
     matrix = _tenx.read_market(path)
@@ -80,7 +81,19 @@ def _read_sparse(path: Path, copies: list[Path], encoding: str | None) -> AnnDat
             f"{path.name!r} has {matrix.shape[1]:,} columns, but {copies[0].name!r} lists {len(genes):,} genes. "
             "Use the files of one run."
         )
+    if "total_count" in table.column_names:
+        _check_order(matrix, pd.to_numeric(table["total_count"].to_numpy(), errors="coerce"), copies[0])
     return AnnData(matrix.tocsr(), var=pd.DataFrame(index=genes))
+
+
+def _check_order(matrix: sparse.coo_matrix, n_transcripts: np.ndarray, path: Path) -> None:
+    """Only their order ties the genes to the columns, and the cells cannot hold more of a gene than was detected."""
+    in_cells, most = np.bincount(matrix.col, matrix.data, matrix.shape[1]), 1.001 * n_transcripts + 1
+    if n_excess := (in_cells > most).sum():
+        problem = f"{path.name!r} gives {n_excess:,} of the genes a lower total_count than their columns of the matrix"
+        if (np.sort(in_cells) <= np.sort(most)).all():
+            raise ValueError(f"{problem}, as if it had been sorted. Use the table in the order that Proseg wrote it.")
+        warn(f"{problem}. If it is of another run, the genes may be misnamed.")
 
 
 def _read_parquet(path: Path) -> AnnData:

@@ -18,8 +18,8 @@ from mudata import MuData
 from scvi import REGISTRY_KEYS
 
 from markermap._checks import whole_number
-from markermap._messages import logger, warn
-from markermap.data import Data, Scale, as_frame, estimated_genes, record_panel
+from markermap._messages import logger
+from markermap.data import Data, Scale, as_frame, record_panel, warn_of_estimates
 from markermap.design import (
     ByType,
     DesignTask,
@@ -309,8 +309,7 @@ class MarkerMap(AnnotationMixin, QueryingMixin, ExplanationMixin, SavingMixin):
         for_sections = self._for_sections  # `finish` may run after it is reset
         settings, source, adata = self._settings, self._source("Training"), self._reference("Training")
         wishes, var = self._wishes or settings.resolve(as_frame(adata.var)), as_frame(adata.var)
-        if (estimated := estimated_genes(adata, self.get_setup_arg("layer"))).any():
-            warn(f"{estimated.sum():,} of the reference's genes were imputed, so the model learns from estimates.")
+        warn_of_estimates(adata, self.get_setup_arg("layer"))
         runner = Runner(accelerator, devices, plan_kwargs or {}, trainer_kwargs)
         # Neither a seed nor the order of the reference's cells is evidence about a section.
         seed, order = (0, source.by_content()) if for_sections else (run_seed(runner.n_processes), None)

@@ -8,7 +8,7 @@ from anndata import AnnData
 from scipy import sparse
 from scvi import REGISTRY_KEYS
 
-from markermap.data import ValueSummary, ensembl_ids, gene_symbols
+from markermap.data import ValueSummary, ensembl_ids, gene_symbols, other_features
 from markermap.fit import Fit
 from markermap.model._fields import PARENT_KEY, codes_among
 from markermap.model._markermap import MarkerMap
@@ -50,6 +50,7 @@ def from_profiles(
         genes=var.index.astype(str).tolist(),
         gene_ids=ensembl_ids(var),
         gene_symbols=gene_symbols(var),
+        proteins=np.flatnonzero(other_features(var)),
         panel=panel,
         ranking=np.searchsorted(panel, ranked),
         scale="counts",

@@ -16,15 +16,17 @@ from markermap.data import (
     Data,
     as_frame,
     encode_labels,
+    gene_list,
     get_matrix,
     get_modality,
+    is_gene,
     is_spatialdata,
     match_genes,
     obs_column,
     read_panel,
 )
 from markermap.report.pages import Design, Run, write_design, write_section
-from markermap.tl.comparison import Labelled, Rules, compare_model
+from markermap.tl.comparison import Labelled, Rules, compare
 
 if TYPE_CHECKING:
     from markermap.model import MarkerMap
@@ -137,21 +139,21 @@ def _examine(model: Any) -> tuple[Design, AnnData | None, list[str]]:
         test = np.sort(np.asarray([] if model.test_indices is None else model.test_indices, np.int64))
         if (cells.labels.codes[test] >= 0).any():
             markers, var = model.get_markers(), adata.var
-            is_barred = _mask(settings["exclude"], var, False) | ~_mask(settings.get("candidates"), var, True)
+            is_candidate = is_gene(var) if settings.get("candidates") is None else _mask(settings["candidates"], var)
+            is_barred = _mask(settings["exclude"], var) | ~is_candidate
             included = markers.index[markers["forced"]].tolist()
             rules = Rules(included, var.index[is_barred].difference(included).tolist(), settings["scale"])
             with only_warnings_from("markermap"):
-                comparison = compare_model(cells, "MarkerMap", model, test, int(record.get("seed", 0)), rules)
+                comparison = compare(cells, {"MarkerMap": genes}, test, int(record.get("seed", 0)), rules)
     return Design(model, comparison, substitutes=substitutes), adata, []
 
 
-def _mask(genes: str | list[str] | None, var: pd.DataFrame, default: bool) -> np.ndarray:
+def _mask(genes: Any, var: pd.DataFrame) -> np.ndarray:
     """Return the genes that a setting names, or that the column which it names marks."""
     if isinstance(genes, str) and genes in var:
         return var[genes].isin([True]).to_numpy()
-    if genes is None:
-        return np.full(len(var), default)
-    return np.isin(np.arange(len(var)), match_genes([genes] if isinstance(genes, str) else genes, var).found)
+    names = gene_list([] if genes is None else genes)
+    return np.isin(np.arange(len(var)), match_genes(names, var, any_feature=True).found)
 
 
 def _reference(model: Any, genes: list[str]) -> AnnData:

@@ -191,7 +191,8 @@ class Query:
     def _match(self, genes: np.ndarray) -> GeneMatch:
         fit = self._fit
         ids, symbols = (names and [names[gene] for gene in genes] for names in (fit.gene_ids, fit.gene_symbols))
-        match = match_genes([fit.genes[gene] for gene in genes], self._var, ids=ids, symbols=symbols)
+        names = [fit.genes[gene] for gene in genes]
+        match = match_genes(names, self._var, ids=ids, symbols=symbols, proteins=fit.are_proteins(genes))
         return replace(match, positions=np.where(np.r_[self.estimated, True][match.positions], -1, match.positions))
 
     def _widen(self, values: np.ndarray) -> np.ndarray:

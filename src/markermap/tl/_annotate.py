@@ -14,7 +14,6 @@ from markermap.data import (
     check_unique_genes,
     ensembl_ids,
     estimated_genes,
-    feature_types,
     gene_symbols,
     get_matrix,
     get_modality,
@@ -201,10 +200,8 @@ def _only_modality(data: Data, name: str) -> AnnData:
 
 def _shared_genes(reference: pd.DataFrame, section: pd.DataFrame) -> np.ndarray:
     """Return the reference's positions of the genes that a model of it will find in the section."""
-    match = match_genes(reference.index, section, ids=ensembl_ids(reference), symbols=gene_symbols(reference))
-    if other_features(section).all() and not other_features(reference).all() and not ensembl_ids(reference):
-        kinds = listing(feature_types(section).unique())
-        warn(f"The section holds only {kinds}, but the reference seems to hold genes. Pass the section's RNA.")
+    ids, symbols = ensembl_ids(reference), gene_symbols(reference)
+    match = match_genes(reference.index, section, ids=ids, symbols=symbols, proteins=other_features(reference))
     # Two of the reference's genes may differ in letter case alone, and the exact one has the section's column.
     exact_first = np.argsort(~reference.index.isin(section.index), kind="stable")
     columns = pd.Series(np.where(is_gene(reference), match.positions, -1)).iloc[exact_first]

@@ -22,6 +22,7 @@ from markermap.data import (
     iter_blocks,
     obs_column,
     summarize_values,
+    warn_of_estimates,
 )
 
 
@@ -41,6 +42,7 @@ def open_data(
     adata = get_modality(data, modality)
     matrix, var = get_matrix(adata, layer), as_frame(adata.var)
     check_unique_genes(var.index)
+    warn_of_estimates(adata, layer)
     if n_markers > len(var):
         raise ValueError(f"Cannot select {n_markers} markers from {len(var)} genes. Lower {option('n_markers')}.")
     return adata, matrix, var

@@ -1,9 +1,8 @@
 """Score panels on the same cells, beside a Wilcoxon and a random one that were chosen without those cells."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -31,9 +30,6 @@ from markermap.tl._evaluate import as_calls, predict
 from markermap.tl._select_markers import select_markers
 from markermap.tl.comparison._assay import right_in_assay
 from markermap.tl.comparison._scores import Comparison
-
-if TYPE_CHECKING:  # scoring lists does without torch
-    from markermap.model import MarkerMap
 
 MOST_TRAINING_CELLS, MOST_TEST_CELLS = 20_000, 10_000
 _VALIDATION_SHARE = 0.1
@@ -125,17 +121,6 @@ def compare(
     right = right_in_assay(blocks[0], codes[seen], blocks[1], codes[test], positions, scale == "log", rng)
     unstressed, assay = (each.set_axis(held_out.obs_names) for each in right)
     return replace(comparison, unstressed=unstressed, assay=assay)
-
-
-def compare_model(
-    cells: Labelled, name: str, model: "MarkerMap", test: np.ndarray, seed: int, baselines: Rules
-) -> Comparison:
-    """Score a model's panel as `compare` does, and its own labels too."""
-    comparison = compare(cells, {name: model.get_markers().index.tolist()}, test, seed, baselines)
-    with warnings.catch_warnings():
-        # Its advice is for sections. These are the reference's own cells, and the poor ones count too.
-        warnings.simplefilter("ignore", UserWarning)
-        return replace(comparison, own=np.asarray(model.predict(comparison.test, rescale=False), dtype=object))
 
 
 def _choose_baselines(train: AnnData, n_genes: int, rules: Rules, seed: int) -> dict[str, list[str]]:

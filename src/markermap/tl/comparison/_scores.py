@@ -21,7 +21,6 @@ class Comparison:
     in each type. `assay`, if the values allow one, holds the share of simulated assays in which each cell was labelled
     correctly, and `unstressed` the same classifier's result on the cells as they are. `baselines` names the panels that
     were added, and `twins` those left out for being the first one again. `parents` gives each type's parent.
-    `own` holds the labels that a model gave the cells itself, if the first panel is a model's.
     """
 
     predictions: dict[str, pd.DataFrame]
@@ -31,7 +30,6 @@ class Comparison:
     baselines: list[str] = field(default_factory=list)
     twins: list[str] = field(default_factory=list)
     parents: dict[Any, Any] | None = None
-    own: np.ndarray | None = None
     assay: pd.DataFrame | None = None
     unstressed: pd.DataFrame | None = None
 
