@@ -1,4 +1,4 @@
-"""Writing that leaves an output whole or not at all."""
+"""Writing that leaves an output whole or not at all, and telling a store from a folder."""
 
 import os
 import shutil
@@ -28,3 +28,8 @@ def staged(path: str | os.PathLike[str]) -> Iterator[Path]:
         if previous.exists() and not target.exists():
             previous.rename(target)
         shutil.rmtree(scratch, ignore_errors=True)
+
+
+def is_zarr(path: Path) -> bool:
+    """Tell whether a folder is a Zarr store, of either version."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))

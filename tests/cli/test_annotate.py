@@ -188,7 +188,7 @@ def test_the_summary_starts_with_a_reference_that_does_not_fit(run, selected, se
     record["reference_fits"], record["types"]["group"] = False, ["B or T", "=1+1", "B or T"]
     first, _, groups = describe_section(result, "markermap")
     assert first.startswith("The reference does not fit")
-    assert groups.endswith("B or T 99, =1+1 50.")
+    assert groups.endswith("B or T (99); =1+1 (50).")
 
 
 def test_the_values_can_be_stated(run, selected, section, without_figures):

@@ -35,6 +35,14 @@ def test_select_finds_the_planted_markers_and_says_little(selected, cells):
     assert f"{mm.model.MarkerMap.load(out / 'model').get_advice()['size']}\n" in printed
 
 
+def test_the_shell_and_the_report_tell_of_failing_types_as_the_model_does(run, cells, read_page, without_figures):
+    printed = run(f"select cells.h5ad --labels type -k 2 --candidates G1,G2,G3 {QUICK}")
+    advice = mm.model.MarkerMap.load("out/model").get_advice()["types"].replace("`type_weights`", "--type-weight")
+    assert advice.startswith("The panel fails")
+    assert printed.count(advice) == 1
+    assert advice in read_page("out/report.html").text
+
+
 def test_the_report_stands_alone_and_keeps_text_as_text(selected, read_page):
     out, _ = selected
     page = read_page(out / "report.html")

@@ -93,7 +93,7 @@ def test_every_export_reads_back(tmp_path_factory, format, suffix, genes):
 def test_a_stored_panel(tmp_path, multimodal):
     var = pd.DataFrame({"gene_ids": [f"ENSG0000000000{n}" for n in range(3)]}, index=["A", "B", "C"])
     adata = ad.AnnData(np.ones((2, 3)), var=var)
-    data.write_panel(adata, np.array([2, 0]), np.array([0.5, 0.25]), {"include": ["A"]}, key="mine")
+    data.record_panel(adata, np.array([2, 0]), np.array([0.5, 0.25]), {"include": ["A"]}, key="mine")
     adata.write_h5ad(tmp_path / "stored.h5ad")
     stored = ad.read_h5ad(tmp_path / "stored.h5ad")
     if multimodal:

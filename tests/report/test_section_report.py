@@ -59,15 +59,14 @@ def test_the_page_begins_with_the_answers_and_gives_each_type_its_evidence(secti
 def test_the_page_shows_what_is_on_record_and_no_count_flatters(section, page_of):
     record = section.uns["markermap_section"]
     record["reference_fits"], record["types"].loc["<b>B</b>", "verdict"] = False, "unsupported"
-    texts = {"reference": "Another organ.", "a_new_kind": "Something new."}
+    texts = {"reference": "Another organ.", "a_new_kind": "Something new.", "unjudged_probes": "20 are unjudged."}
     record["findings"] = pd.DataFrame({"level": "warning", "text": texts})
-    section.var["markermap_agreement"] = np.where(np.arange(24) < 20, np.nan, 0.9)
     text = page_of(section).text
     assert "The reference does not fit Another organ." in text
     assert "Something new." in text[: text.index("The tissue")]
     assert "can be used" not in text
     assert "3 of 5 types seem to be here" in text
-    assert "0 are suspect and 20 could not be judged" in text
+    assert "20 are unjudged. Of the others, 0 are suspect" in text
 
 
 def test_a_section_that_version_0_2_annotated_gets_its_page_and_plots(section, page_of):
@@ -78,6 +77,7 @@ def test_a_section_that_version_0_2_annotated_gets_its_page_and_plots(section, p
     text = page_of(section).text
     for words in ("fit was not judged", "4 of 5 types got cells", "Close types were not grouped", "<b>B</b> 50 25.1%"):
         assert words in text
+    assert "did not count the probes that it could not judge" in text
     assert len(mm.pl.spatial(section, ["label", "status"], show=False)) == 2
 
 

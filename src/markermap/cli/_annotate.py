@@ -6,38 +6,15 @@ from pathlib import Path
 import click
 
 from markermap._messages import option, warn
-from markermap.cli._options import (
-    ACCELERATOR,
-    BY_RUN,
-    FORCE,
-    GROUP_FILES,
-    MISSING_GENES,
-    REFERENCE_OPTIONS,
-    RESCALE,
-    SECTION_SCALE,
-    SEED,
-    Command,
-    Number,
-    Options,
-    check_data_options,
-    data_options,
-    destination,
-    existing,
-    file_or_name,
-    find_model,
-    flag,
-    input_paths,
-    label_options,
-    list_options,
-    of_the_reference,
-    section,
-)
+from markermap.cli import _options as shared
+from markermap.cli._options import MISSING_GENES, Command, Number, Options, existing, find_model, flag, section
 from markermap.cli._outputs import Outputs
 from markermap.cli._status import stage
 
-_FILES = ("section.h5ad", "cells.csv", "types.csv", *GROUP_FILES.values(), "probes.csv", "report.html", MISSING_GENES)
+_TABLES = ("cells.csv", "types.csv", *shared.GROUP_FILES.values(), "probes.csv")
+_FILES = ("section.h5ad", *_TABLES, "report.html", MISSING_GENES)
 _IMPUTED, _MODEL, _OVERVIEW = ("imputed.h5ad", "imputed.zarr"), "model/model.pt", ("composition.csv", "report.html")
-_LOOKALIKES = (*_FILES, *_IMPUTED, _MODEL, *_OVERVIEW, f"{BY_RUN}/*", f"*/{BY_RUN}/*", "*/section.h5ad")
+_LOOKALIKES = (*_FILES, *_IMPUTED, _MODEL, *_OVERVIEW, f"{shared.BY_RUN}/*", f"*/{shared.BY_RUN}/*", "*/section.h5ad")
 _OF_A_REFERENCE = ("labels_", "unlabeled_", "reference_", "batch_key", "parent_key", "target_keys", "gene_symbols")
 _FOR_PROFILES = ("reference_orientation", "reference_sheet")
 _HOLD_CELLS = (".h5ad", ".h5mu", ".h5", ".loom", ".mtx", ".mtx.gz")
@@ -51,12 +28,8 @@ def _reference_or_model(value: str) -> Path:
 @click.command("annotate", cls=Command, short_help="Label the cells of tissue sections, with a report.")
 @click.argument("data", type=_reference_or_model, metavar="REFERENCE_OR_MODEL")
 @click.argument("sections", type=existing, nargs=-1, required=True, metavar="SECTION...")
-@section(
-    "Output",
-    flag("--out", type=destination, required=True, metavar="DIR", help="The folder to write to."),
-    FORCE,
-)
-@label_options(required=False, title="The reference's labels")
+@section("Output", shared.OUT, shared.FORCE)
+@shared.label_options(required=False, title="The reference's labels")
 @section(
     "Labelling",
     flag(
@@ -70,9 +43,9 @@ def _reference_or_model(value: str) -> Path:
         metavar="N",
         help="Cells with fewer counts on the panel get no label. By default it is chosen from the data.",
     ),
-    RESCALE,
-    SEED,
-    ACCELERATOR,
+    shared.RESCALE,
+    shared.SEED,
+    shared.ACCELERATOR,
 )
 @section(
     "Estimating genes that were not measured",
@@ -81,18 +54,11 @@ def _reference_or_model(value: str) -> Path:
         is_flag=True,
         help="Also write imputed.h5ad, with the measured genes and estimates of the reference's other genes.",
     ),
-    flag(
-        "--genes",
-        type=file_or_name,
-        multiple=True,
-        metavar="FILE|NAMES",
-        help="As --impute, but estimate only these genes.",
-    ),
-    *list_options("genes"),
+    *shared.gene_list_options("genes", "As --impute, but estimate only these genes."),
     flag("--zarr", is_flag=True, help="As --impute, but write imputed.zarr, which need not fit in memory."),
 )
-@data_options(SECTION_SCALE, "Reading the sections")
-@REFERENCE_OPTIONS
+@shared.data_options(shared.SECTION_SCALE, "Reading the sections")
+@shared.REFERENCE_OPTIONS
 def annotate_command(options: Options) -> None:
     """Label the cells of each SECTION: a Xenium, MERSCOPE or CosMx folder, a SpatialData store, or a data file.
 
@@ -112,13 +78,13 @@ def annotate_command(options: Options) -> None:
     own = [*_FILES, *_IMPUTED, *[_MODEL] * (not has_model)]
     names = [f"{place}{name}" for place in places for name in own] + [*_OVERVIEW] * (len(places) > 1)
     outputs = Outputs(
-        options.out, names, input_paths(options), options.force, command="annotate", lookalikes=_LOOKALIKES
+        options.out, names, shared.input_paths(options), options.force, command="annotate", lookalikes=_LOOKALIKES
     )
 
     with stage("Reading the data"):
         from markermap.cli._sections import Inputs
 
-        inputs = Inputs(options, None if has_model else of_the_reference(options))
+        inputs = Inputs(options, None if has_model else shared.of_the_reference(options))
     with stage("Loading PyTorch"):
         from markermap.cli._annotation import Annotator
 
@@ -135,7 +101,7 @@ def annotate_command(options: Options) -> None:
 
 
 def _check(options: Options, has_model: bool) -> None:
-    check_data_options(options)
+    shared.check_data_options(options)
     for path in options.sections:
         if find_model(path) is not None and (path.is_file() or not has_model):
             raise click.UsageError(f"{str(path)!r} is a model. Give it first, and the sections after it.")
@@ -155,7 +121,7 @@ def _check(options: Options, has_model: bool) -> None:
                 f"Without --labels, {name!r} is read as each type's mean, but {option(refused[0])} needs a reference "
                 "of single cells. Leave it out, or name the column of cell types with --labels."
             )
-    check_data_options(of_the_reference(options), prefix="reference-")
+    shared.check_data_options(shared.of_the_reference(options), prefix="reference-")
 
 
 def _folders(sections: tuple[Path, ...]) -> dict[str, Path]:

@@ -1,6 +1,5 @@
 """Write results for cells so that they join to the instrument's own files."""
 
-import csv
 import re
 from pathlib import Path
 
@@ -48,18 +47,15 @@ def write_groups(cells: AnnData, key: str, section_key: str | None, folder: Path
             "groups is written for Xenium Explorer. Name the column of slides with --section-key."
         )
     for name, column in labels.items():
-        groups = column.cat.rename_categories(str).map(lambda name: guard(one_line(name)), na_action="ignore")
+        groups = column.cat.rename_categories(str).map(_as_field, na_action="ignore")
         for start, rows in places.items():
-            _write_pairs(groups.iloc[rows].set_axis(ids[rows]).dropna(), folder / f"{start}{name}")
+            (path := folder / f"{start}{name}").parent.mkdir(exist_ok=True)
+            pairs = pd.DataFrame({"cell_id": ids[rows].map(_as_field), "group": groups.iloc[rows].array})
+            pairs.dropna().to_csv(path, index=False, lineterminator="\n")
 
 
-def _write_pairs(groups: pd.Series, path: Path) -> None:
-    """Write plain UTF-8, with quotes only where needed."""
-    path.parent.mkdir(exist_ok=True)
-    with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["cell_id", "group"])
-        writer.writerows((guard(one_line(cell)), name) for cell, name in groups.items())
+def _as_field(text: str) -> str:
+    return guard(one_line(text))
 
 
 def _file_names(names: list[str]) -> list[str]:

@@ -14,10 +14,7 @@ _ARGUMENTS = [".", "--out", ".", "--labels", "bulk_labels", "-k", "20"]
 
 
 @click.command("demo", cls=Command, short_help="Choose a panel for blood cells that come with scanpy.")
-@section(
-    "Output",
-    flag("--out", type=destination, default="markermap_demo", metavar="DIR", help="The folder to write to."),
-)
+@section("Output", flag("--out", type=destination, default="markermap_demo", metavar="DIR", help="Where to write."))
 def demo_command(options: Options) -> None:
     """Choose 20 genes for 700 blood cells from 10x Genomics that come with scanpy, and score them on held-out cells.
 

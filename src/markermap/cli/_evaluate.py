@@ -7,27 +7,9 @@ from typing import TYPE_CHECKING
 import click
 
 from markermap._messages import listing, setting, shell_flags
+from markermap.cli import _options as shared
 from markermap.cli._console import one_line, say
-from markermap.cli._options import (
-    FORCE,
-    MISSING_GENES,
-    SCALE,
-    SEED,
-    Command,
-    GeneList,
-    Number,
-    Options,
-    check_data_options,
-    data_options,
-    destination,
-    existing,
-    file_or_name,
-    flag,
-    input_paths,
-    label_options,
-    list_options,
-    section,
-)
+from markermap.cli._options import MISSING_GENES, Command, GeneList, Number, Options, existing, flag, section
 from markermap.cli._outputs import Outputs
 from markermap.cli._status import stage
 
@@ -44,14 +26,14 @@ _TAKEN = ("wilcoxon", "random", "type", "n_cells")
 
 @click.command("evaluate", cls=Command, short_help="Score a gene list, or compare several, on held-out cells.")
 @click.argument("data", type=existing)
-@click.argument("genes", type=file_or_name, nargs=-1, required=True, metavar="GENES")
-@label_options(required=True, targets=False)
+@click.argument("genes", type=shared.file_or_name, nargs=-1, required=True, metavar="GENES")
+@shared.label_options(required=True, targets=False)
 @section(
     "Reading GENES",
     flag("--compare", is_flag=True, help="Score each of GENES as a panel of its own. Otherwise they make one list."),
-    *list_options("genes", "a file of GENES"),
+    *shared.list_options("genes", "a file of GENES"),
 )
-@data_options(SCALE)
+@shared.data_options(shared.SCALE)
 @section(
     "Scoring",
     flag(
@@ -61,9 +43,9 @@ _TAKEN = ("wilcoxon", "random", "type", "n_cells")
         metavar="X",
         help="The share of labelled cells to hold out.",
     ),
-    SEED,
-    flag("--out", type=destination, metavar="DIR", help="A folder for the report, and the scores as tables."),
-    FORCE,
+    shared.SEED,
+    flag("--out", type=shared.destination, metavar="DIR", help="A folder for the report, and the scores as tables."),
+    shared.FORCE,
 )
 def evaluate_command(options: Options) -> None:
     """Score how well GENES tell the cell types of DATA apart, on cells that the classifiers did not learn from.
@@ -77,8 +59,9 @@ def evaluate_command(options: Options) -> None:
 
     Example: markermap evaluate cells.h5ad ours.csv vendor.xlsx --compare --labels cell_type
     """
-    check_data_options(options)
-    outputs = options.out and Outputs(options.out, _FILES, input_paths(options), options.force, command="evaluate")
+    shared.check_data_options(options)
+    inputs = shared.input_paths(options)
+    outputs = options.out and Outputs(options.out, _FILES, inputs, options.force, command="evaluate")
 
     with stage("Reading the data"):
         from markermap.cli._missing import Missing

@@ -4,26 +4,8 @@ from pathlib import Path
 
 import click
 
-from markermap.cli._options import (
-    ACCELERATOR,
-    FORCE,
-    RESCALE,
-    SECTION_SCALE,
-    Command,
-    GeneList,
-    Number,
-    Options,
-    check_data_options,
-    data_options,
-    destination,
-    existing,
-    file_or_name,
-    find_model,
-    flag,
-    input_paths,
-    list_options,
-    section,
-)
+from markermap.cli import _options as shared
+from markermap.cli._options import Command, GeneList, Number, Options, existing, find_model, flag, section
 from markermap.cli._outputs import Outputs
 from markermap.cli._status import stage
 
@@ -45,16 +27,16 @@ def _model_file(value: str) -> Path:
     "Output",
     flag(
         "--out",
-        type=destination,
+        type=shared.destination,
         required=True,
         metavar="FILE",
         help="An .h5ad file; or a .zarr store, .csv or .csv.gz file, which need not fit in memory.",
     ),
-    FORCE,
+    shared.FORCE,
 )
 @section(
     "The estimates",
-    RESCALE,
+    shared.RESCALE,
     flag(
         "--section-key",
         metavar="COLUMN",
@@ -67,18 +49,13 @@ def _model_file(value: str) -> Path:
         metavar="X",
         help="Add lower and upper bounds that hold this share of the true values, such as 0.9.",
     ),
-    flag(
-        "--genes",
-        type=file_or_name,
-        multiple=True,
-        metavar="FILE|NAMES",
-        help="The genes to estimate: a list, or names with commas. By default all of the reference's.",
+    *shared.gene_list_options(
+        "genes", "The genes to estimate: a list, or names with commas. By default all of the reference's."
     ),
-    *list_options("genes"),
     flag("--labels-only", is_flag=True, help="Label the cells and estimate no genes."),
-    ACCELERATOR,
+    shared.ACCELERATOR,
 )
-@data_options(SECTION_SCALE)
+@shared.data_options(shared.SECTION_SCALE)
 def impute_command(options: Options) -> None:
     """Label the cells of QUERY, in which the panel was measured, and estimate the reference's other genes.
 
@@ -87,12 +64,12 @@ def impute_command(options: Options) -> None:
 
     Example: markermap impute panel xenium_output --out section.h5ad
     """
-    check_data_options(options)
+    shared.check_data_options(options)
     if not options.out.name.lower().endswith(_SUFFIXES):
         raise click.UsageError(f"--out must end in {', '.join(_SUFFIXES[:-1])} or {_SUFFIXES[-1]}.")
     if options.labels_only and (options.genes or options.interval or options.keep_measured):
         raise click.UsageError("--labels-only estimates no genes. Leave out --genes, --interval and --keep-measured.")
-    outputs = Outputs(options.out.parent, [options.out.name], input_paths(options), options.force)
+    outputs = Outputs(options.out.parent, [options.out.name], shared.input_paths(options), options.force)
 
     with stage("Reading the data"):
         from markermap.cli._inputs import check_header, read_gene_list, read_query

@@ -149,9 +149,14 @@ class GeneList:
         return cls(name, *(getattr(options, name + suffix) for suffix in ("", "_column", "_sheet")))
 
 
-def list_options(name: str, file: str | None = None) -> list[Callable[[str], Decorator]]:
+def gene_list_options(name: str, help: str) -> list[Callable[[str], Decorator]]:
+    """Describe an option that takes files or names of genes, and those that find the genes in such a file."""
+    given = flag(f"--{name}", type=file_or_name, multiple=True, metavar="FILE|NAMES", help=help)
+    return [given, *list_options(name, f"the --{name} file")]
+
+
+def list_options(name: str, file: str) -> list[Callable[[str], Decorator]]:
     """Describe the options that find the genes in the file given as `name`, which the help calls `file`."""
-    file = file or f"the --{name} file"
     return [
         flag(f"--{name}-column", metavar="COLUMN", help=f"The column of genes in {file}, by name or number."),
         flag(f"--{name}-sheet", metavar="NAME", help=f"The worksheet of {file}."),
@@ -300,6 +305,7 @@ RESCALE = flag(
     help="Always, or never, correct the counts for having been measured on another platform than the reference. By "
     "default they are corrected when they do not fit the reference.",
 )
+OUT = flag("--out", type=destination, required=True, metavar="DIR", help="The folder to write to.")
 FORCE = flag("--force", is_flag=True, help="Replace earlier outputs. Other files and inputs are never touched.")
 SEED = flag(
     "--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="N", help="The same seed gives the same result."

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import click
 
+from markermap._files import is_zarr
 from markermap._messages import listing, warn
 from markermap.cli._console import first_few, say
 
@@ -63,7 +64,8 @@ class Outputs:
 
     def summary(self) -> str:
         """Say what was written. A folder stands for the files in it."""
-        return f"Wrote {first_few(_at_the_top(self._written), 14)} in {click.format_filename(self._folder)}"
+        at_the_top = dict.fromkeys("".join(name.partition("/")[:2]) for name in self._written)
+        return f"Wrote {first_few(list(at_the_top), 14)} in {click.format_filename(self._folder)}"
 
     def _check(self, names: Sequence[str]) -> None:
         targets = [self._folder / name for name in names]
@@ -137,7 +139,7 @@ class _InputPlaces:
             # Any file at the top of an instrument's folder may be the one that is read.
             inside = source.glob("*.*") if source.is_dir() else ()
             self._holding |= dict.fromkeys([*_lineage(source), *filter(None, map(_identity, inside))], source)
-            if any((source / name).exists() for name in (".zgroup", "zarr.json")):
+            if is_zarr(source):
                 self._stores[_identity(source)] = source
 
     def at(self, target: Path) -> Path | None:
@@ -162,14 +164,10 @@ def _nearest(path: Path) -> Path:
     return next(each for each in (path, *path.parents) if os.path.lexists(each))
 
 
-def _at_the_top(names: list[str]) -> list[str]:
-    return list(dict.fromkeys("".join(name.partition("/")[:2]) for name in names))
-
-
 def _results_in(folder: Path) -> Iterator[str]:
     """Yield the name of each file below `folder`. A Zarr store counts as one."""
     for path in folder.iterdir():
-        is_one = path.is_file() or (path / ".zgroup").exists() or (path / "zarr.json").exists()
+        is_one = path.is_file() or is_zarr(path)
         yield from [path.name] if is_one else (f"{path.name}/{name}" for name in _results_in(path))
 
 

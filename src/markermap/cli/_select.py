@@ -5,35 +5,14 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
-from markermap.cli._options import (
-    ACCELERATOR,
-    FORCE,
-    GENE_SYMBOLS,
-    MISSING_GENES,
-    SCALE,
-    SEED,
-    Command,
-    ForType,
-    Number,
-    Options,
-    check_data_options,
-    data_options,
-    destination,
-    existing,
-    file_or_name,
-    flag,
-    input_paths,
-    label_options,
-    list_options,
-    section,
-)
+from markermap.cli import _options as shared
+from markermap.cli._options import MISSING_GENES, Command, ForType, Number, Options, existing, flag, section
 from markermap.cli._outputs import Outputs
 from markermap.cli._status import stage
 
 FAMILIES = ("mito", "ribo", "hb", "heat_shock", "mhc", "vdj", "sex", "predicted", "housekeeping", "nuclear_lncrna")
 _STABILITY = "stability.csv"
 _FILES = ("panel.csv", "xenium.csv", "substitutes.csv", _STABILITY, MISSING_GENES, "model/model.pt", "report.html")
-_GENES: dict[str, Any] = {"type": file_or_name, "multiple": True, "metavar": "FILE|NAMES"}
 _SHARE: dict[str, Any] = {"type": Number(0, 1), "metavar": "X"}
 _AMOUNT: dict[str, Any] = {"type": Number(0, min_open=True), "metavar": "X"}
 
@@ -47,15 +26,15 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
 @click.argument("data", type=existing)
 @section(
     "Output",
-    flag("--out", type=destination, required=True, metavar="DIR", help="The folder to write to."),
+    shared.OUT,
     flag(
         "--stability",
         is_flag=True,
         help="Choose the panel again from 20 resamples of the cells, and report how often each gene returns.",
     ),
-    FORCE,
+    shared.FORCE,
 )
-@label_options(required=False)
+@shared.label_options(required=False)
 @section(
     "The panel",
     flag(
@@ -108,26 +87,19 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
 )
 @section(
     "Genes",
-    flag(
-        "--include",
-        **_GENES,
-        help="Genes that must be on the panel: a file that lists them, names with commas, or a section's folder or "
+    *shared.gene_list_options(
+        "include",
+        "Genes that must be on the panel: a file that lists them, names with commas, or a section's folder or "
         "file, which stands for all the genes that it measured. May be repeated.",
     ),
-    *list_options("include"),
-    flag(
-        "--exclude",
-        **_GENES,
-        help="Genes that must not be on the panel, given as for --include, or as the name of a true/false column in "
+    *shared.gene_list_options(
+        "exclude",
+        "Genes that must not be on the panel, given as for --include, or as the name of a true/false column in "
         "the data's table of genes (var).",
     ),
-    *list_options("exclude"),
-    flag(
-        "--candidates",
-        **_GENES,
-        help="Choose only among these genes, such as a vendor's catalogue. They are given as for --exclude.",
+    *shared.gene_list_options(
+        "candidates", "Choose only among these genes, such as a vendor's catalogue. They are given as for --exclude."
     ),
-    *list_options("candidates"),
     flag(
         "--exclude-family",
         "families",
@@ -138,12 +110,12 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
     ),
     flag(
         "--prior",
-        type=file_or_name,
+        type=shared.file_or_name,
         metavar="FILE|COLUMN",
         help="A number for each gene that you prefer or would rather avoid: 0.7 doubles its score and -0.7 halves it. "
         "Give a table of genes and numbers, or the name of a numeric column in the data's table of genes (var).",
     ),
-    GENE_SYMBOLS,
+    shared.GENE_SYMBOLS,
     flag(
         "--on-absent",
         type=click.Choice(["raise", "warn"]),
@@ -172,7 +144,7 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
         "They always count towards --budget.",
     ),
 )
-@data_options(SCALE)
+@shared.data_options(shared.SCALE)
 @section(
     "Training",
     flag(
@@ -183,9 +155,9 @@ def _families(ctx: click.Context, parameter: click.Parameter, values: tuple[str,
         help="The share of labelled cells to hold out for scoring. With 0 the panel is chosen on all cells, and "
         "is not compared with other panels.",
     ),
-    SEED,
+    shared.SEED,
     flag("--max-epochs", type=click.IntRange(1), metavar="N", help="The most passes over the cells in training."),
-    ACCELERATOR,
+    shared.ACCELERATOR,
 )
 def select_command(options: Options) -> None:
     """Choose a panel from the reference DATA: an .h5ad, .h5mu or Loom file, Zarr, 10x output, or a table.
@@ -196,7 +168,7 @@ def select_command(options: Options) -> None:
     Example: markermap select cells.h5ad --labels cell_type -k 50 --out panel
     """
     _check(options)
-    outputs = Outputs(options.out, _FILES, input_paths(options), options.force, command="select")
+    outputs = Outputs(options.out, _FILES, shared.input_paths(options), options.force, command="select")
 
     with stage("Reading the data"):
         from markermap.cli._inputs import load_reference
@@ -229,7 +201,7 @@ def select_command(options: Options) -> None:
 
 def _check(options: Options) -> None:
     """Refuse options that make no sense together."""
-    check_data_options(options)
+    shared.check_data_options(options)
     if options.labels_key is None and not options.target_keys and options.alpha not in (None, 1):
         raise click.UsageError(f"--alpha {options.alpha:g} needs --labels or --target. Give one, or leave --alpha out.")
     for name, given in (("--min-per-type", options.min_per_type), ("--type-weight", options.type_weights)):

@@ -79,14 +79,11 @@ def describe_section(section: AnnData, key: str) -> list[str]:
     obs, record = section.obs, section.uns[f"{key}_section"]
     if "types" not in record:
         return [f"Estimated {listing(record['targets'])} in {len(obs):,} cells."]
-    types = record["types"]
-    lines = ["The reference does not fit this section, so do not rely on its labels."] * (not record["reference_fits"])
-    lines.append(describe_labels(types["n_cells"], obs[f"{key}_confidence"]))
-    if (
-        len(groups := types["n_cells"][types["n_cells"] > 0].groupby(types["group"]).sum())
-        < (types["n_cells"] > 0).sum()
-    ):
-        median = obs[f"{key}_group_confidence"].median()
+    sizes = record["types"].query("n_cells > 0")
+    lines = ["The reference does not fit this section."] * (not record["reference_fits"])
+    lines.append(describe_labels(sizes["n_cells"], obs[f"{key}_confidence"]))
+    if not sizes["group"].is_unique:
+        groups, median = sizes.groupby("group")["n_cells"].sum(), obs[f"{key}_group_confidence"].median()
         lines.append(f"In groups that the panel can tell apart (median confidence {median:.2f}): {_commonest(groups)}.")
     return lines
 
@@ -100,5 +97,5 @@ def describe_labels(counts: pd.Series, confidence: pd.Series) -> str:
 
 def _commonest(counts: pd.Series) -> str:
     counts = counts[counts > 0].sort_values(ascending=False, kind="stable")
-    common = ", ".join(f"{one_line(name)} {count:,}" for name, count in counts.head(_MOST_TYPES).items())
-    return common + f", others {counts.iloc[_MOST_TYPES:].sum():,}" * (len(counts) > _MOST_TYPES)
+    common = "; ".join(f"{one_line(name)} ({count:,})" for name, count in counts.head(_MOST_TYPES).items())
+    return common + f"; others ({counts.iloc[_MOST_TYPES:].sum():,})" * (len(counts) > _MOST_TYPES)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from markermap import data
+from markermap._checks import check_choice
 from markermap._files import staged
 from markermap._messages import for_caller, listing, warn
 from markermap._text import clean, guard
@@ -58,8 +59,7 @@ def write_panel(
     target = Path(path).expanduser()
     suffix = target.suffix.lower()
     format = format or ("list" if suffix == ".txt" else "table")
-    if format not in _SUFFIXES:
-        raise ValueError(f"`format` must be one of {listing(_SUFFIXES)}, not {format!r}.")
+    check_choice("format", format, _SUFFIXES)
     if target.is_dir():
         raise ValueError(f"{str(path)!r} is a folder. Give the name of a file, such as 'panel.csv'.")
     if suffix not in _SUFFIXES[format]:

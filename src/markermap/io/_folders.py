@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from markermap._files import is_zarr
 from markermap._messages import listing
-from markermap.io._stores import is_zarr
 
 _TABLE = re.compile(r"\.(csv|tsv|parquet|geojson)(\.gz)?$")
 _SUFFIX = re.compile(r"(\.(csv|tsv|txt|xlsx|parquet|geojson|h5|mtx|loom))?(\.gz)?$")

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import pyarrow as pa
 from anndata import AnnData
 
+from markermap._files import is_zarr
 from markermap._messages import logger
 from markermap.io import _folders, _proseg, _visium_hd
 from markermap.io._cell_table import add_cell_table
 from markermap.io._columns import read_columns
 from markermap.io._orientation import Orientation
-from markermap.io._stores import is_zarr
 
 
 class Maker(NamedTuple):

@@ -20,11 +20,6 @@ def read_hdf5(path: Path, *, multimodal: bool, backed: bool) -> Data:
         return (md.read_h5mu if multimodal else ad.read_h5ad)(path, backed="r" if backed else None)
 
 
-def is_zarr(path: Path) -> bool:
-    """Tell whether a folder is a Zarr store, of either version."""
-    return any((path / name).is_file() for name in ("zarr.json", ".zgroup", ".zarray"))
-
-
 def read_zarr(path: Path, *, backed: bool) -> Data:
     """Read a Zarr store; if `backed`, its matrices become Dask arrays."""
     with parsing(path, "a Zarr group"):

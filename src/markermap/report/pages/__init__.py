@@ -6,5 +6,3 @@ from markermap.report.pages._overview import Overview
 from markermap.report.pages._panel import write_design, write_lists
 from markermap.report.pages._render import Run
 from markermap.report.pages._section import write_section
-
-__all__ = ["Design", "Overview", "Run", "draw", "write_design", "write_lists", "write_section"]

@@ -94,7 +94,7 @@ def _overall(comparison: Comparison) -> list[Column]:
             "The balanced accuracy that one linear classifier loses when the same cells get uneven and dead probes, "
             "stray counts and spill-over. It is a stress test, and no forecast. A poor panel has little to lose."
         )
-        columns.append(Column("Lost under stress", 100 * scores["assay_loss"], "z.1f", "points", meaning))
+        columns.append(Column("Lost in a simulated assay", 100 * scores["assay_loss"], "z.1f", "points", meaning))
     return columns
 
 

@@ -19,8 +19,8 @@ _LAYERS = ("label", "group", "parent", "confidence", "group_confidence", "parent
 # The verdicts on a type. "labelled" stands for the one that version 0.2 did not give.
 BEST_TO_WORST = ("present", "labelled", "uncertain", "unsupported", "absent")
 _ABOUT_THE_FIT = ["reference", "uncorrected", "contradicted", "one_type"]
-# The page shows these findings from the tables that they sum up.
-_IN_TABLES = ["unjudged_probes", "unsupported_types", "absent_types", "groups", "statuses", "imputation"]
+# These findings have places of their own on the page.
+_PLACED = ["unjudged_probes", "unsupported_types", "absent_types", "groups", "statuses", "imputation"]
 _MOST_SECTIONS_ACROSS, _MOST_BYTES = 24, 14_500_000
 
 
@@ -47,7 +47,8 @@ def write_section(
         "n_genes": adata.n_vars,
         "misfits": findings["text"][is_warning & of_fit].tolist(),
         "problems": findings["text"][is_warning != of_fit].tolist(),
-        "notes": findings["text"][~is_warning & ~of_fit & ~findings.index.isin(_IN_TABLES)].tolist(),
+        "notes": findings["text"][~is_warning & ~of_fit & ~findings.index.isin(_PLACED)].tolist(),
+        "unjudged": findings["text"].get("unjudged_probes"),
         "statuses": record["statuses"]["n_cells"] if "statuses" in record else obs[f"{key}_status"].value_counts(),
         "sections": _sections(record["sections"]),
         "map": None,
@@ -96,7 +97,7 @@ def _about_types(
     if "group" in types:
         members = types.assign(name=types.index).groupby(types["group"].astype(str), sort=False)
         groups = members[["n_cells", "share"]].sum().assign(types=members["name"].agg(list), n_types=members.size())
-        groups = groups.query("n_types > 1 and n_cells > 0").sort_values("n_cells", ascending=False, kind="stable")
+        groups = groups.query("n_types > 1").sort_values("n_cells", ascending=False, kind="stable")
     # A table of profiles does not say how common its types are.
     has_cells = "n_reference" not in types or bool(types["n_reference"].notna().any())
     markers: dict[str, list[Any]] = {}
@@ -141,17 +142,15 @@ def count_types(obs: pd.DataFrame, key: str, names: pd.Index) -> pd.DataFrame:
 
 
 def _about_probes(record: Mapping[str, Any], adata: AnnData, key: str, symbols: dict[str, str]) -> dict[str, Any]:
-    status, probes = adata.var[f"{key}_probe"], record["probes"]
-    rows = probes[probes["status"] != "ok"].astype({"gene": str, "status": str, "section": str})
+    rows = record["probes"].query("status != 'ok'").astype({"gene": str, "status": str, "section": str})
     # One row for each probe and finding, since an array can have hundreds of sections.
     by_probe = rows.groupby(["gene", "status"], sort=False)
     means = by_probe[["efficiency", "agreement"]].mean().reset_index()
     where = [", ".join(names) if len(names) <= 5 else f"{len(names)} sections" for _, names in by_probe["section"]]
     return {
         "probes": embed(pl.probes, adata, key=key),
-        "n_probes": status.notna().sum(),
+        "n_probes": adata.var[f"{key}_probe"].notna().sum(),
         "n_suspects": rows["gene"].nunique(),
-        "n_unjudged": ((status == "ok") & adata.var[f"{key}_agreement"].isna()).sum(),
         "suspects": [
             Column("Gene", [symbols.get(gene, gene) for gene in means["gene"]], is_name=True),
             Column("Finding", [name.capitalize() for name in means["status"]]),
