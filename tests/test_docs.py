@@ -77,6 +77,17 @@ def users_files(folder, without_figures):
     table = pd.DataFrame(places, cells.obs_names.rename("cell_id"), ["x_centroid", "y_centroid"])
     table.to_csv("xenium_output/cells.csv")
 
+    counts = cells.to_df()
+    counts.groupby(cells.obs["cell_type"], observed=True).mean().T.to_csv("profiles.csv")
+    pd.Series(["A1", "A2", None] * 100, table.index, name="core").to_csv("cores.csv")
+    for name in ("proseg_output", "baysor_output"):
+        Path(name).mkdir()
+    (counts * 0.9).to_csv("proseg_output/expected-counts.csv.gz", index=False)
+    centroids = table.set_axis(["centroid_x", "centroid_y"], axis=1).reset_index(names="original_cell_id")
+    centroids.to_csv("proseg_output/cell-metadata.csv.gz", index_label="cell")
+    counts.T.to_csv("baysor_output/segmentation_counts.tsv", sep="\t", index_label="gene")
+    table.set_axis(["x", "y"], axis=1).to_csv("baysor_output/segmentation_cell_stats.csv", index_label="cell")
+
     cells.var = pd.DataFrame({"feature_name": cells.var_names}, [f"ENSG{number:011d}" for number in range(120)])
     cells.obs["cell_type"] = [*["unknown"] * 10, *cells.obs["cell_type"][10:]]
     cells.obs["donor_id"] = ["one", "other"] * 150
@@ -108,5 +119,9 @@ def test_the_how_tos_give_what_they_promise(users_files):
     assert pd.read_csv("from_atlas/xenium.csv")[["Gene", "Ensembl ID"]].notna().all(axis=None)
     assert pd.read_csv("with_tuft/panel.csv").query("direction == 'up'")["marks"].str.contains("Tuft").sum() >= 3
     assert names["section"].obsm["spatial"].shape == (300, 2)
+    truth = pd.read_csv("metadata.csv", index_col=0)["cell_type"]
+    for run, key in {"from_profiles": "cell", "array": "cell", "proseg": "cell_id", "baysor": "cell"}.items():
+        labels = pd.read_csv(f"{run}/cells.csv", index_col=key).dropna(subset="x")["markermap_label"]
+        assert (labels == truth[labels.index]).mean() > 0.9, run
     named = re.findall(r"`(\w+/[\w.]+)`", (DOCS / "how-to.md").read_text("utf-8"))
     assert [path for path in named if not Path(path).exists()] == []

@@ -272,7 +272,7 @@ _READING: dict[str, dict[str, Any]] = {
         "help": "For a table: cells-by-genes if its rows are cells, or genes-by-cells if they are genes.",
     },
     "genome": {"metavar": "NAME", "help": "The genome of a 10x .h5 file that has several."},
-    "feature-type": {"metavar": "NAME", "help": "The kind of 10x feature, if not genes."},
+    "feature-type": {"metavar": "NAME", "help": "The kind of feature to keep, if not genes."},
     "sheet": {"metavar": "NAME", "help": "The worksheet of an .xlsx table."},
 }
 REFERENCE_NAMES = {name.replace("-", "_"): f"reference_{name}".replace("-", "_") for name in (*_READING, "scale")}
