@@ -4,11 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from markermap.data import Scaler
 from markermap.design._reference import Reference
 from markermap.design._validation import Validation
 
 # Genes are alike from this correlation, if that is this many standard errors.
 _ALIKE, _CLEAR = 0.2, 4
+# Bright genes, such as the ribosome's, correlate with much that they do not resemble.
+_MOST_BRIGHTER = 4
 # The penalty when a gene is estimated from its substitute and the rest of the panel.
 _RIDGE = 0.05
 
@@ -17,7 +20,8 @@ class Substitutes:
     """Genes are compared at equal depth, and scored as the network would read them."""
 
     def __init__(self, reference: Reference, panel: np.ndarray, validation: Validation) -> None:
-        self._reference, self._validation = reference, validation
+        self._reference, self._panel, self._validation = reference, panel, validation
+        self._brightness = Scaler.fit(reference.expression.normalized()).mean * (reference.scale != "scaled")
         features, n_cells = reference.normalized[0], len(reference.train)
         even = features.columns(panel)
         even -= even.mean(axis=0)
@@ -32,7 +36,8 @@ class Substitutes:
     def best(self, column: int, allowed: np.ndarray, n_genes: int) -> Iterator[tuple[int, dict[str, float]]]:
         """Yield those of `allowed` that are most like the panel's gene in `column`, with correlations and scores."""
         reference, correlations = self._reference, self._correlations[:, column]
-        alike = allowed[correlations[allowed] >= self._least]
+        faint_enough = self._brightness[allowed] <= _MOST_BRIGHTER * self._brightness[self._panel[column]]
+        alike = allowed[(correlations[allowed] >= self._least) & faint_enough]
         genes = alike[np.argsort(-correlations[alike], kind="stable")[:n_genes]]
         seen, held_out = (reference.standardized(cells, genes) for cells in (reference.train, reference.validation))
         for gene, values, new_values in zip(genes, seen.T, held_out.T, strict=True):

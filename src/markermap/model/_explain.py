@@ -173,8 +173,8 @@ class ExplanationMixin(PanelModel):
     def get_substitutes(self, gene: str | None = None, n_substitutes: int = 5) -> pd.DataFrame:
         """Find stand-ins for a panel gene that cannot be ordered. This reads the reference again.
 
-        Every substitute meets the panel's constraints in place of `gene`, and correlates with it by at least 0.2. A
-        gene that nothing resembles gets no row, and is named in the log.
+        Every substitute meets the panel's constraints in place of `gene`, correlates with it by at least 0.2, and is
+        at most four times as bright. A gene that nothing resembles gets no row, and is named in the log.
 
         Parameters
         ----------

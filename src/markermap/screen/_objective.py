@@ -9,6 +9,7 @@ import numpy as np
 
 from markermap.assay import Assay
 from markermap.data import ClassMoments, Scaler
+from markermap.screen._appeal import Appeal
 from markermap.screen._batches import batch_noise, remove_batch_shifts
 from markermap.screen._criteria import Blend, Confusion, Criterion
 from markermap.screen._gradients import slice_codes, weighted_shapes
@@ -21,13 +22,8 @@ from markermap.screen._variation import Unexplained
 _CONFUSED, _UNMARKED, _TARGETS = 1 / 3, 1 / 6, 6
 # In a hierarchy, the share of the labels' loss that is the parents'.
 _PARENT_SHARE = 0.4
-# In the variation: the weight of the types, and the share of the rest that is clusters rather than components.
-_TYPES, _CLUSTER_SHARE = 0.5, 0.4
-# A class of this many cells counts half there.
-_FEW_CELLS = 20
-# Genes that every cell has plenty of, such as the ribosome's, vary together without saying much. The logarithm of the
-# factor on a wholly flat gene's noise.
-_FLAT_DISLIKE = 12
+# The weight of the types in the variation, where a class of this many cells counts half.
+_TYPES, _FEW_CELLS = 0.5, 20
 
 
 class Grouping(NamedTuple):
@@ -94,11 +90,10 @@ class Objective:
             return batch_noise(x, self.structure.matched, self.batches)
         return batch_noise(x, [*self.groupings, *self.slices][0], self.batches)
 
-    def loss(self, x: np.ndarray, levels: Scaler, flat: np.ndarray, noise: np.ndarray | None = None) -> Blend:
+    def loss(self, x: np.ndarray, levels: Scaler, appeal: Appeal, noise: np.ndarray | None = None) -> Blend:
         """Return the loss over the columns of `x`, which it changes: the labels', each target's, the variation's.
 
-        `levels` takes the columns back to `log1p` of normalised counts, and `flat` is their `flatness`.
-        `noise` is their batch noise, if it is known.
+        `levels` takes the columns back to `log1p` of normalised counts. `noise` is their batch noise, if it is known.
         """
         centre = x.mean(axis=0)
         x -= centre
@@ -128,21 +123,11 @@ class Objective:
                 )
             )
         if (structure := self.structure) is not None:
-            wanted.append((structure.scores, self.alpha * (1 - _CLUSTER_SHARE)))
-            wanted.append((_indicators(structure.clusters, 1), self.alpha * _CLUSTER_SHARE))
+            wanted.append((structure.scores, self.alpha))
         if wanted:
             columns = [values * np.sqrt(share / max(values.var(axis=0).sum(), 1e-12)) for values, share in wanted]
-            parts.append(
-                (
-                    Unexplained(
-                        np.hstack(columns, dtype=np.float32),
-                        seen,
-                        assay_noise,
-                        np.exp(_FLAT_DISLIKE * flat) * (1 + noise),
-                    ),
-                    sum(s for _, s in wanted),
-                )
-            )
+            variation = Unexplained(np.hstack(columns, dtype=np.float32), seen, assay_noise * (1 + noise), appeal)
+            parts.append((variation, sum(share for _, share in wanted)))
         return Blend(parts)
 
     def _telling_apart(self, grouping: Grouping, x: np.ndarray, levels: Scaler, noise: np.ndarray) -> Criterion:
@@ -177,7 +162,7 @@ def _in_assay(x: np.ndarray, levels: Scaler) -> tuple[np.ndarray, np.ndarray]:
     return np.where(counted, np.log1p(expected), x), noise * counted
 
 
-def _indicators(codes: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
+def _indicators(codes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return a column for each class, with a variance in proportion to its weight unless it has only a few cells."""
     members = codes[:, None] == np.arange(codes.max() + 1)
     centred = (members - members.sum(axis=0) / members.sum()) * (codes >= 0)[:, None]

@@ -5,8 +5,6 @@ import numpy as np
 from markermap.data import ClassMoments
 
 _NEIGHBOURS = 3
-# A gene is bright from about this share of a cell's counts.
-_BRIGHT = 1e-3
 
 
 def nearest_classes(means: np.ndarray) -> np.ndarray:
@@ -15,13 +13,6 @@ def nearest_classes(means: np.ndarray) -> np.ndarray:
     distances = np.diag(products)[:, None] + np.diag(products) - 2 * products
     np.fill_diagonal(distances, np.inf)
     return np.argsort(distances, axis=1)[:, :-1]
-
-
-def flatness(logs: ClassMoments) -> np.ndarray:
-    """Return how far each gene is bright in three classes of four and no brighter in any, from 0 to 1."""
-    amounts = np.expm1(np.maximum(logs.means, 0))
-    floor, bright = np.quantile(amounts, 0.25, axis=0, method="lower"), _BRIGHT * amounts.sum(axis=1).mean()
-    return floor / (amounts.max(axis=0) + 1e-9) * floor**2 / (floor**2 + bright**2 + 1e-12)
 
 
 def contrast_scores(moments: ClassMoments) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from markermap._messages import progress
 from markermap.data import Scaler
+from markermap.screen._appeal import Appeal, ubiquity
 from markermap.screen._budget import Allowance, Budget
 from markermap.screen._constraints import Constraints
 from markermap.screen._criteria import Blend, Confusion, Criterion
@@ -16,14 +17,12 @@ from markermap.screen._features import Features
 from markermap.screen._greedy import Search
 from markermap.screen._nonlinear import Pattern, find_patterns
 from markermap.screen._objective import Objective, as_logs
-from markermap.screen._pool import best_in_turn, contrast_scores, flatness, rare_markers
+from markermap.screen._pool import best_in_turn, contrast_scores, rare_markers
 
-# Log preferences: for the clearest marker of a rare type, and against a gene that is bright and equal in all types.
-_RARE_PREFERENCE, _FLAT_PRIOR = 8, 4
+# The log preference for the clearest marker of a rare type.
+_RARE_PREFERENCE = 8
 # The genes that the gate is shown beside the screen's panel.
 _SPARES = 30
-# A panel up to this size is gone over once more, in this many parts.
-_LARGEST_REVISED, _REVISIONS = 100, 4
 # Real data has many significant nonlinear patterns, but few that remove this share of a panel's error.
 _LEAST_PATTERN_GAIN = 1 / 6
 # Free genes are conditioned on this many forced genes at most, the most informative ones.
@@ -50,12 +49,14 @@ class Shortlist(NamedTuple):
 class Screen:
     """Greedy selection on the training cells.
 
-    `levels` takes `features` back to `log1p` of normalised counts. `thinned` says that the cells are a sample in which
+    `levels` takes `features` back to `log1p` of normalised counts, and `dispersion` is that of those counts.
+    `thinned` says that the cells are a sample in which
     the large classes were cut down. About `pool_size` genes compete, and always those in `keep`.
     """
 
     features: Features
     levels: Scaler
+    dispersion: np.ndarray
     constraints: Constraints
     objective: Objective
     rng: np.random.Generator
@@ -64,7 +65,7 @@ class Screen:
     pool_size: int = 1000
     keep: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
     _prior: np.ndarray = field(init=False)
-    _flat: np.ndarray = field(init=False)
+    _appeal: Appeal = field(init=False)
     _forced: np.ndarray = field(init=False)
     _pool: np.ndarray = field(init=False)
     _patterns: list[Pattern] = field(init=False, default_factory=list)
@@ -75,8 +76,9 @@ class Screen:
         classes, slices = (
             [self.features.class_moments(codes) for codes in each] for each in (objective.groupings, objective.slices)
         )
-        self._flat = np.min([flatness(as_logs(moments, self.levels)) for moments in classes + slices], axis=0)
-        self._prior = constraints.prior - _FLAT_PRIOR * self._flat
+        everywhere = np.min([ubiquity(as_logs(moments, self.levels)) for moments in classes + slices], axis=0)
+        # A ubiquitous gene's merit falls by a factor of e in all losses, and by far more in the variation's.
+        self._appeal, self._prior = Appeal(self.dispersion, everywhere), constraints.prior - everywhere
         if self.thinned:
             # In a sample, a rare type can be told by lacking all other markers. Among all cells it cannot: far more
             # cells of common types have lost theirs by chance.
@@ -91,6 +93,8 @@ class Screen:
         scores = (scores + 1e-3) * np.exp(self._prior)
         allowed = np.flatnonzero(constraints.allowed)
         free = [best_in_turn(scores, allowed, size), np.intersect1d(self.keep, allowed)]
+        if objective.structure is not None and self.levels.sd.any():
+            free.append(best_in_turn((self.dispersion * np.exp(self._prior))[None], allowed, size // 3))
         if slices:  # or the many contrasts of classes would crowd out their few
             along = np.vstack([contrast_scores(moments) for moments in slices])
             free.append(best_in_turn((along + 1e-3) * np.exp(self._prior), allowed, size // 3))
@@ -132,7 +136,8 @@ class Screen:
         for cells in resamples:
             objective = self.objective.of_cells(cells)
             search = Search(
-                objective.loss(x[cells], self.levels[pool], self._flat[pool], noise), np.exp(self._prior[pool])
+                objective.loss(x[cells], self.levels[pool], self._appeal.of_columns(pool), noise),
+                np.exp(self._prior[pool]),
             )
             taken = self._complete(search, show_progress=False).taken[len(self._forced) :]
             yield self._meeting_quota(pool[taken])[: self.constraints.n_free]
@@ -157,7 +162,9 @@ class Screen:
 
     def _start(self, levels: Scaler) -> Search:
         """Return a search of the pool that has taken nothing yet."""
-        loss = self.objective.loss(self.features.columns(self._pool), levels[self._pool], self._flat[self._pool])
+        loss = self.objective.loss(
+            self.features.columns(self._pool), levels[self._pool], self._appeal.of_columns(self._pool)
+        )
         return Search(loss, np.exp(self._prior[self._pool]))
 
     def _find_patterns(self, search: Search) -> list[Pattern]:
@@ -188,10 +195,9 @@ class Screen:
     def _search_among(self, genes: np.ndarray, patterns: list[Pattern]) -> Search:
         """Return a search whose columns are the genes and then the patterns."""
         x = np.column_stack([self.features.columns(genes), *(pattern.evaluate(self.features) for pattern in patterns)])
-        mean, sd, flat = (
-            np.pad(part[genes], (0, len(patterns))) for part in (self.levels.mean, self.levels.sd, self._flat)
-        )
-        return Search(self.objective.loss(x, Scaler(mean, sd), flat), np.ones(x.shape[1]))
+        levels = Scaler(*(np.pad(part[genes], (0, len(patterns))) for part in (self.levels.mean, self.levels.sd)))
+        loss = self.objective.loss(x, levels, self._appeal.of_columns(genes, len(patterns)))
+        return Search(loss, np.ones(x.shape[1]))
 
     def _complete(self, start: Search, *, show_progress: bool) -> Search:
         """Take the forced genes and fill the free places, minding the budget only if the best panel would break it."""
@@ -201,8 +207,6 @@ class Screen:
         search = start.fork()
         for _ in progress(range(n_free), "Screening genes", show=show_progress):
             search.grow(self._is_free, 1)
-        if n_free <= _LARGEST_REVISED:
-            search = self._revise(start, search)
         if budget is None or budget.fits(pool[search.taken[len(start.taken) :]]):
             return search
         reserve = np.flatnonzero(np.isin(pool, self.constraints.reserve))
@@ -210,16 +214,6 @@ class Screen:
         for search, price in zip(searches, _PRICES, strict=True):
             search.grow(self._is_free, n_free, Allowance(Budget(budget.loads[:, pool], budget.room), reserve, price))
         return min(searches, key=lambda search: search.criterion.loss)
-
-    def _revise(self, start: Search, search: Search) -> Search:
-        """Choose each part of the panel again, given the rest: later picks can make an early one redundant."""
-        n_free = self.constraints.n_free
-        for part in np.array_split(range(n_free), min(_REVISIONS, n_free)):
-            kept, search = search.taken[len(start.taken) + len(part) :], start.fork()
-            for column in kept:
-                search.take(column)
-            search.grow(self._is_free, len(part))
-        return search
 
     @property
     def _is_free(self) -> np.ndarray:
