@@ -11,7 +11,7 @@ from markermap.design._validation import Validation
 # Genes are alike from this correlation, if that is this many standard errors.
 _ALIKE, _CLEAR = 0.2, 4
 # Bright genes, such as the ribosome's, correlate with much that they do not resemble.
-_MOST_BRIGHTER = 4
+_MOST_BRIGHTER = 2
 # The penalty when a gene is estimated from its substitute and the rest of the panel.
 _RIDGE = 0.05
 

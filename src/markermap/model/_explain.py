@@ -174,7 +174,7 @@ class ExplanationMixin(PanelModel):
         """Find stand-ins for a panel gene that cannot be ordered. This reads the reference again.
 
         Every substitute meets the panel's constraints in place of `gene`, correlates with it by at least 0.2, and is
-        at most four times as bright. A gene that nothing resembles gets no row, and is named in the log.
+        at most twice as bright. A gene that nothing resembles gets no row, and is named in the log.
 
         Parameters
         ----------
