@@ -11,9 +11,10 @@ from anndata import AnnData
 from markermap._messages import option
 from markermap.data import membership
 from markermap.fit import encode
+from markermap.readout import as_shares
 from markermap.section._findings import Finding, as_table, of_reference, of_results
 from markermap.section._groups import join_confused
-from markermap.section._novelty import UNFAMILIAR, efficiencies, novelty_scores
+from markermap.section._novelty import UNFAMILIAR, novelty_scores
 from markermap.section._query_reader import QueryReader
 from markermap.section._rules import SectionRules
 from markermap.section._trust import check_imputation
@@ -189,5 +190,5 @@ def _efficiency(rules: SectionRules) -> np.ndarray:
         expected = scaler.sd * np.sqrt(states.moments(by_state.mean(axis=0), even=False)[1])
         ratios = units.logged(panel).std(axis=0) / np.maximum(expected, 1e-9)
     else:
-        ratios = efficiencies(counts, by_state, states.shares, np.ones(len(counts), np.float32)) * counts.any(axis=0)
+        ratios = counts.sum(axis=0) / (as_shares(counts.sum(axis=1) @ by_state) @ states.shares)
     return np.where(scaler.sd > 0, ratios / max(np.median(ratios[known]), 1e-12), np.nan).astype(float)

@@ -19,14 +19,13 @@ _COMPONENTS, _SHARPNESS = 30, 20
 class Neighbourhoods:
     """Directions among a section's principal components, so that placing a cell costs the same in any section.
 
-    `members` holds each one's closest cells of the sample, and `nearest` each of those cells' own neighbourhood.
+    `members` holds each one's closest cells of the sample.
     """
 
     components: np.ndarray
     offset: np.ndarray
     centres: np.ndarray
     members: np.ndarray
-    nearest: np.ndarray
 
     @classmethod
     def fit(cls, x: np.ndarray) -> "Neighbourhoods":
@@ -42,7 +41,7 @@ class Neighbourhoods:
         centres, n_members = _unit(clusters.cluster_centers_), min(CELLS_EACH, max(len(x) // 4, 1))
         members = np.argpartition(-centres @ points.T, n_members - 1, axis=1)[:, :n_members]
         components = components * scaler.gain[:, None]
-        return cls(components, scaler.mean @ components, centres, members, clusters.labels_)
+        return cls(components, scaler.mean @ components, centres, members)
 
     def spread(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
         """Give each cell of `x` the `values` (a row for each neighbourhood) of those that it resembles."""

@@ -12,15 +12,13 @@ _DEAD_PART, _FEWEST_EXPECTED = 0.01, 20
 # Rarer sightings in a state of the reference may be chance.
 _CLEAR_DETECTION = 0.2
 _MOST_CELLS, _FOLDS = 3000, 8
-_TEMPERATURE = 2
 # A pattern is judged if the other genes predict this share of the gene's variance, and this many cells' worth of it.
-_CLEAR_PATTERN, _PATTERN_CELLS = 0.08, 75
+# With many types, it must also be this many times what chance would show.
+_CLEAR_PATTERN, _PATTERN_CELLS, _ABOVE_CHANCE = 0.08, 75, 5
 # With less than this, the agreement is too noisy even to report.
 _FEWEST_PATTERN_CELLS = 5
-# A pattern this much fainter than expected counts as much as one of the wrong shape.
-_FAINT = 0.25
 _LEAST_AGREEMENT = 0.2
-_WITNESS_CORRELATION = 0.25
+_COMPANION_CORRELATION = 0.25
 
 
 def find_dead(values: np.ndarray, x: np.ndarray | None, floor: np.ndarray, states: States) -> np.ndarray:
@@ -55,14 +53,13 @@ def measure_agreement(
     """
     x, raw = x[:_MOST_CELLS], Scaler.fit(raw[:_MOST_CELLS])(raw[:_MOST_CELLS])
     means, variances = (states.even_means, states.even_variances) if even else (states.means, states.variances)
-    noise = _TEMPERATURE * (variances.mean(axis=0) + 0.2)
+    noise = 2 * (variances.mean(axis=0) + 0.2)
     folds = [slice(fold, None, _FOLDS) for fold in range(min(_FOLDS, x.shape[1]))]
     scores = [x[:, f] @ (means[:, f] / noise[f]).T - (means[:, f] ** 2 / noise[f]).sum(axis=1) / 2 for f in folds]
-    mix = closest_mixture(x.mean(axis=0), means)
-    total = sum(scores) + np.log(mix + 0.01 / len(means)).astype(np.float32)
+    total = sum(scores)
 
     # Across types: the variances of what is seen and of what is expected, their covariance, and the gene's variance.
-    seen, expected, shared, whole, in_raw = np.zeros((5, x.shape[1]))
+    seen, expected, shared, whole, in_raw, chance = np.zeros((6, x.shape[1]))
     for genes, own in zip(folds, scores, strict=True):
         posterior = softmax(total - own, axis=1)
         groups = posterior @ states.members
@@ -71,9 +68,9 @@ def measure_agreement(
         a, b = (groups.T @ cells / sizes[:, None] for cells in (x[:, genes], posterior @ means[:, genes]))
         a, b = a - shares @ a, b - shares @ b
         seen[genes], expected[genes], shared[genes] = shares @ a**2, shares @ b**2, shares @ (a * b)
-        whole[genes] = states.moments(posterior.mean(axis=0), even=even)[1][genes]
-        chance = shares @ ((groups**2).sum(axis=0) / sizes**2) - 1 / len(x)
-        in_raw[genes] = np.maximum(shares @ (groups.T @ raw[:, genes] / sizes[:, None]) ** 2 - 2 * chance, 0)
+        whole[genes] = states.on(genes).moments(posterior.mean(axis=0), even=even)[1]
+        in_raw[genes] = shares @ (groups.T @ raw[:, genes] / sizes[:, None]) ** 2
+        chance[genes] = shares @ ((groups**2).sum(axis=0) / sizes**2) - 1 / len(x)
 
     # In a noisy section every pattern is fainter than expected, and fewer of them are clear enough to judge.
     strength = expected / np.maximum(whole, 0.05)
@@ -83,28 +80,14 @@ def measure_agreement(
     contrast = float(np.clip(max(median, upper / 2), 0, 1))
     strength *= contrast**2
     # Dividing by totals makes a probe that sees only noise look high in small cells, so its raw values must differ too.
-    amplitude = np.minimum(seen, in_raw * whole)
-    correlation = shared / np.sqrt(expected * seen + 1e-12)
-    correlation *= np.sqrt(amplitude / (amplitude + (_FAINT * contrast) ** 2 * expected + 1e-12))
-    clear = (strength >= _CLEAR_PATTERN) & (strength * len(x) >= _PATTERN_CELLS)
-    # Without its only marker a type cannot be found, so a low agreement stands only if a second test bears it out.
+    correlation = shared / np.sqrt(expected * seen + 1e-12) * (in_raw > 2 * chance)
+    # Without its only marker a type cannot be found, so a gene must also fail to rise with its closest companion.
     doubtful = np.flatnonzero(correlation < _LEAST_AGREEMENT)
-    witness, predicted = _witnesses(doubtful, means, variances, mix, covariance.loadings)
-    together = [(v[:, doubtful] * v[:, witness]).mean(axis=0) for v in (raw, Scaler.fit(x)(x))]
-    confirmed = (predicted >= _WITNESS_CORRELATION) & (np.minimum(*together) < contrast * predicted / 2)
-    strength[doubtful[~confirmed]], clear[doubtful[~confirmed]] = 0, False
-    return np.where(strength * len(x) >= _FEWEST_PATTERN_CELLS, correlation, np.nan), clear & (
-        correlation < _LEAST_AGREEMENT
-    )
-
-
-def _witnesses(
-    genes: np.ndarray, means: np.ndarray, variances: np.ndarray, mix: np.ndarray, loadings: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return the other gene that should rise most closely with each of `genes`, and the correlation to expect."""
-    pattern = (means - mix @ means) * np.sqrt(mix)[:, None]
-    pattern /= np.sqrt((pattern**2).sum(axis=0) + mix @ variances + 1e-6)
-    # States that were cut from noise suggest correlations that the reference's cells do not have.
-    correlations = np.minimum(pattern[:, genes].T @ pattern, loadings[genes] @ loadings.T)
-    correlations[np.arange(len(genes)), genes] = -1
-    return correlations.argmax(axis=1), correlations.max(axis=1)
+    usual = covariance.loadings[doubtful] @ covariance.loadings.T
+    usual[np.arange(len(doubtful)), doubtful] = -1
+    companion, usual = usual.argmax(axis=1), usual.max(axis=1)
+    together = np.minimum(*((v[:, doubtful] * v[:, companion]).mean(axis=0) for v in (raw, Scaler.fit(x)(x))))
+    strength[doubtful[(usual < _COMPANION_CORRELATION) | (together >= contrast * usual / 2)]] = 0
+    clear = strength >= np.maximum(max(_CLEAR_PATTERN, _PATTERN_CELLS / len(x)), _ABOVE_CHANCE * chance)
+    agreement = np.where(strength * len(x) >= _FEWEST_PATTERN_CELLS, correlation, np.nan)
+    return agreement, clear & (agreement < _LEAST_AGREEMENT)
