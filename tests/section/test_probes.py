@@ -83,3 +83,11 @@ def test_too_many_probes_that_disagree_are_kept_but_warned_of(draw, train, seed)
         model.annotate(section)
     assert (section.var["markermap_probe"].dropna() == "ok").all()
     assert (section.var["markermap_agreement"] < 0.2).sum() == 10
+
+
+@pytest.mark.parametrize("assay", [None, 0])
+def test_a_types_only_marker_is_not_blamed(draw, train, panel, assay):
+    genes = [gene for gene in panel if gene not in ("G5", "G10", "G15")]
+    section = draw(2000, assay=assay)[:, genes].copy()
+    train(draw(seed=0), len(genes), include=genes, alpha=0).annotate(section)
+    assert (section.var["markermap_probe"] == "ok").all()

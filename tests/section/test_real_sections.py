@@ -49,3 +49,36 @@ def test_subtypes_on_the_references_platform_are_left_alone(real_data, train, lo
     for subtype in ("Oligo1", "Oligo3"):
         model.predict(reference[reference.obs["subtype"] == subtype])
     assert "another platform" not in log.text
+
+
+def from_whole_atlas(real_data, name):
+    reference, section = (
+        ad.read_h5ad(real_data / "tissue" / f"{name}_{part}.h5ad") for part in ("reference", "section")
+    )
+    mm.tl.annotate(section, reference, labels_key="cell_type", enable_progress_bar=False)
+    return section.obs, section.uns["markermap_section"]
+
+
+def test_a_lung_read_from_a_breast_atlas_is_warned_of(real_data):
+    with pytest.warns(UserWarning, match="fits the section badly"):
+        _, record = from_whole_atlas(real_data, "lung")
+    types = record["types"]
+    assert record["findings"].index[0] == "reference"
+    assert (types["verdict"][types.index.str.contains("Luminal|Cancer")] != "present").all()
+    assert types["n_reference"]["NK cells"] == 2
+    assert types["n_cells"]["NK cells"] < 15
+
+
+def test_an_ileum_keeps_its_rare_types_and_gets_none_of_the_stomachs(real_data):
+    obs, record = from_whole_atlas(real_data, "ileum")
+    assert record["reference_fits"]
+    assert (record["types"]["verdict"][["Tuft cell_Sh2d6 high", "Enteroendocrine cell_Gip high"]] == "present").all()
+    of_stomach = obs["markermap_label"].astype(str).str.contains("Chief|Parietal|Pit|Squamous")
+    assert (of_stomach & (obs["markermap_status"] == "ok")).mean() < 0.005
+    assert (obs["markermap_status"] == "unfamiliar").mean() < 0.06
+    assert (obs["markermap_status"] == "ok").mean() > 0.7
+
+
+def test_types_that_are_mostly_told_apart_stay_apart(real_data):
+    groups = from_whole_atlas(real_data, "merfish")[1]["types"]["group"]
+    assert groups["Excitatory"] != groups["Inhibitory"]

@@ -29,11 +29,14 @@ class AnnotationMixin(QueryingMixin):
     ) -> None:
         """Label a section's cells, check its probes, and measure how well its genes can be imputed.
 
-        Writes these slots of `section`, whose names start with `key_added`. A model without labels writes no label,
-        confidence, composition or expression.
+        Writes these slots of `section`, whose names start with `key_added`. A model without labels writes nothing on
+        labels, groups or types.
 
         `obs["markermap_label"]`, `obs["markermap_confidence"]`
             The type and its probability; missing for a cell with too few counts.
+        `obs["markermap_group"]`, `obs["markermap_group_confidence"]`
+            The label with the types that this panel, at this depth, cannot tell from it, and their summed probability.
+            A clear type is a group of one. Groups never span parents.
         `obs["markermap_parent"]`, `obs["markermap_parent_confidence"]`
             With `parent_key`, the likeliest parent and its probability, the sum of its types'. It can be sure where
             the type is not.
@@ -43,8 +46,8 @@ class AnnotationMixin(QueryingMixin):
         `obs["markermap_novelty"]`
             How badly every reference type explains the cell and those most like it. A typical cell has 1 or less.
         `obs["markermap_status"]`
-            `"few_counts"`; else `"unfamiliar"` from a novelty of 3; else `"ambiguous"` below a confidence of 0.5;
-            else `"ok"`.
+            `"few_counts"`; else `"unfamiliar"` from a novelty of 3; else `"unsupported"` if that is the verdict on
+            its label; else `"ambiguous"` below a group confidence of 0.5; else `"ok"`.
         `var["markermap_efficiency"]`
             The probe's detection against the reference, where the median probe has 1. Missing off the panel.
         `var["markermap_agreement"]`
@@ -53,9 +56,13 @@ class AnnotationMixin(QueryingMixin):
         `var["markermap_probe"]`
             `"ok"`, or why it was left out in some section: `"dead"` or `"disagrees"`.
         `uns["markermap_section"]`
-            The settings, and these tables. `sections`: each one's size, whether it was `rescaled`, its `misfit` and
-            `background`, and its cells by status. `probes`: the `var` slots by section. `composition`: each type's
-            share of the reference and of the section. `expression`: each type's mean of each gene in both.
+            The settings, the `reference_fit` from 0 to 1, whether the `reference_fits`, and these tables. `types`:
+            every reference type's cells, mean `confidence`, `support`, `group`, best `markers` and `verdict`
+            (`"present"`, `"uncertain"`, `"unsupported"` or `"absent"`). `markers`: those genes' `expected` and `seen`
+            log2 fold changes. `findings`: what was logged. `statuses`: the cells of each.
+            `sections`: each one's size, whether it was `rescaled`, the `pool` of sections that it learnt with, its
+            `misfit` and `background`, and its cells by status. `probes`: the `var` slots by section. `composition`:
+            each type's share of the reference and of the section. `expression`: each type's mean of each gene in both.
             `imputation`, if the model can impute: for measured genes that were hidden and imputed, the
             `section_correlation` with their measurements, its square `section_r2`, and their `reference_r2`.
             `symbols`, if the reference is named by id: the symbols of the genes in these tables.

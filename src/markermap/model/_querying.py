@@ -20,7 +20,7 @@ from markermap.model._base import PanelModel
 from markermap.model._fields import codes_among
 from markermap.readout import GeneModel
 from markermap.section import (
-    FEWEST_TO_RESCALE,
+    ENOUGH_CELLS,
     Estimates,
     Query,
     QueryReader,
@@ -280,10 +280,10 @@ class QueryingMixin(PanelModel):
     ) -> QueryReader:
         container = self.adata if data is None else data
         sections = None if section_key is None else obs_column(container, self._cells(data), section_key)
-        if self.from_profiles and (not rescale or query.n_cells < FEWEST_TO_RESCALE):
+        if self.from_profiles and (not rescale or query.n_cells < ENOUGH_CELLS):
             raise ValueError(
                 "Mean profiles say nothing of a platform, so that is always learnt from the section. Pass at least "
-                f"{FEWEST_TO_RESCALE} cells, and leave out {option('rescale', False)}."
+                f"{ENOUGH_CELLS} cells, and leave out {option('rescale', False)}."
             )
 
         def read() -> QueryReader:
@@ -297,7 +297,7 @@ class QueryingMixin(PanelModel):
         if self.from_profiles and reader.needs_network:
             raise ValueError(
                 "Mean profiles can only be compared with counts, of at least four genes and in at least "
-                f"{FEWEST_TO_RESCALE} cells. Pass the section's raw counts ({option('layer')} picks a layer), or use a "
+                f"{ENOUGH_CELLS} cells. Pass the section's raw counts ({option('layer')} picks a layer), or use a "
                 "reference of cells."
             )
         if self._pending is not None and (reader.needs_network or self._target_columns()):

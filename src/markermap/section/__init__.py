@@ -6,12 +6,13 @@ from markermap.section._findings import announce
 from markermap.section._imputed import assemble, check_fits, gather, stream
 from markermap.section._query import Query
 from markermap.section._query_reader import QueryReader, section_codes
-from markermap.section._rules import FEWEST_TO_RESCALE, Rescale
+from markermap.section._rules import Rescale
+from markermap.section._thresholds import ENOUGH_CELLS
 from markermap.section._types import VERDICTS
 from markermap.section._units import StatedScale, check_scale
 
 __all__ = [
-    "FEWEST_TO_RESCALE",
+    "ENOUGH_CELLS",
     "STATUSES",
     "VERDICTS",
     "Estimates",

@@ -5,27 +5,26 @@ are there make their markers rise and fall together from cell to cell, and effic
 low for just the markers of one type.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.optimize import minimize, minimize_scalar
 from scipy.special import expit, logit, softmax
 
 from markermap.assay import Assay, with_background
 from markermap.readout import as_shares
+from markermap.section._thresholds import SOME_CELLS
 
-# Enough of a sample for an estimate that has few parameters.
-SOME_CELLS = 1500
 # No model fits real cells exactly, so however many there are, they count as this many; likewise the genes.
 _CELL_EVIDENCE, _GENE_EVIDENCE = 30, 100
-_SHARE_PRIOR = 0.15
 # Other things being equal, a section is seldom made of a type that is rare in the reference.
-_REFERENCE_PRIOR = 3
-# Left free, a high background would explain a section of one type as a faint mix of all.
-_BACKGROUND, _BACKGROUND_PRECISION = 0.35, 30
+_REFERENCE_PRIOR = 5
+# The share of a cell's counts that is usually not its own.
+USUAL_BACKGROUND = 0.3
+# What the reference rules out, a count or a type, is still expected at this part of the average level.
+BLUR = 0.2
 # A measured panel spans more brightness than the markers of a design, and its types are broader than one state.
 MEASURED = Assay(compression=0.7, overdispersion=0.5)
-# Brightness is compressed above a floor of this part of an average gene.
-_FLOOR = 0.1
-_SATURATION = 3
 
 
 def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, float]:
@@ -36,7 +35,7 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
     n_types, n_genes = shares.shape
     log_bulk = np.log(counts.sum(axis=0, dtype=np.float64) + 0.5)
     # High counts add less and less evidence, as under a negative binomial.
-    cells = _SATURATION * np.log1p(counts[:SOME_CELLS] / _SATURATION)
+    cells = np.log1p(counts[:SOME_CELLS] * MEASURED.overdispersion) / MEASURED.overdispersion
     bulk = as_shares(cells.sum(axis=0, dtype=np.float64) + 0.5)
     plausibility, n_evidence = _REFERENCE_PRIOR * np.log(usual + 1e-6), min(n_genes, _GENE_EVIDENCE)
 
@@ -54,33 +53,29 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
         by_own = (1 - background) * by_emitted * own
         by_efficiency = by_own.sum(axis=0) - by_own.sum(axis=1) @ own
 
-        floored = expected + _FLOOR / n_genes
+        floored = expected + BLUR / n_genes
         efficiency = log_bulk - MEASURED.compression * np.log(floored)
         efficiency -= efficiency.mean()
         spread = (efficiency**2).mean() + 1e-4
 
-        drift = parameters[-1] - logit(_BACKGROUND)
+        # Left free, a high background would explain a section of one type as a faint mix of all.
+        drift = parameters[-1] - logit(USUAL_BACKGROUND)
         gain = _CELL_EVIDENCE * each - n_evidence / 2 * np.log(spread)
-        gain += _SHARE_PRIOR * np.log(mix + 1e-30).sum() - _BACKGROUND_PRECISION * drift**2 / 2
-        gain += mix @ plausibility
+        gain += mix @ plausibility - _CELL_EVIDENCE * drift**2 / 2
         by_expected = (
             n_evidence / n_genes * MEASURED.compression * efficiency / floored / spread - by_efficiency / expected
         )
-        by_log_mix = posterior.sum(axis=0) + _SHARE_PRIOR + mix * (shares @ by_expected + plausibility)
+        by_log_mix = posterior.sum(axis=0) + mix * (shares @ by_expected + plausibility)
         by_background = (by_emitted * (bulk - own)).sum() * background * (1 - background)
-        return -gain, -np.r_[by_log_mix - mix * by_log_mix.sum(), by_background - _BACKGROUND_PRECISION * drift]
+        return -gain, -np.r_[by_log_mix - mix * by_log_mix.sum(), by_background - _CELL_EVIDENCE * drift]
 
     # Cells of one type fit any single type equally well, so a search from an even mix may settle on the wrong one.
-    spreads = (log_bulk - MEASURED.compression * np.log(shares + _FLOOR / n_genes)).var(axis=1) + 1e-4
+    spreads = (log_bulk - MEASURED.compression * np.log(shares + BLUR / n_genes)).var(axis=1) + 1e-4
     likeliest = (plausibility - n_evidence / 2 * np.log(spreads)).argmax()
     starts = [np.zeros(n_types), np.log(10 * n_types) * (np.arange(n_types) == likeliest)]
-    searches = [
-        minimize(
-            loss, np.r_[start, logit(_BACKGROUND)], jac=True, method="L-BFGS-B", options={"maxiter": 30, "ftol": 1e-5}
-        )
-        for start in starts
-    ]
-    mix = softmax(min(searches, key=lambda search: search.fun).x[:-1])
+    search = partial(minimize, loss, jac=True, method="L-BFGS-B", options={"maxiter": 30, "ftol": 1e-5})
+    searches = [search(np.r_[start, logit(USUAL_BACKGROUND)]) for start in starts]
+    mix = softmax(min(searches, key=lambda found: found.fun).x[:-1])
     return mix, _likeliest_background(counts[:SOME_CELLS], shares, mix)
 
 

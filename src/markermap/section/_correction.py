@@ -8,15 +8,15 @@ from scipy.special import log_softmax, softmax
 from markermap.data import Scaler, log_at_depth, typical_total
 from markermap.readout import States, as_shares
 from markermap.section._mixture import Mixture, beyond_sampling, fineness
+from markermap.section._thresholds import ROUNDS
 from markermap.section._units import Units
 
 # The shares of fewer genes than this hold too little to go by.
 _FEWEST_GENES = 4
 # Of a wide panel, the steps whose cost grows fastest read this many genes.
 _MOST_MARKERS = 400
-_ROUNDS = 5
 # How soon a gap between two scores stops counting in full. The discriminant, never exact, adds to it.
-_DOUBT = 1.2
+_DOUBT = 1.5
 
 Classifier = Callable[[np.ndarray], np.ndarray]
 
@@ -43,7 +43,7 @@ class Correction:
         self._scaler = Scaler.fit(logged)
         z = self._scaler(logged)
         self._aim_at(usual := as_shares(states.weights @ states.members))
-        for _ in range(1 if self.mixture else _ROUNDS):
+        for _ in range(1 if self.mixture else ROUNDS):
             evidence = self._evidence(counts, z)
             self.mix = softmax(evidence, axis=1).mean(axis=0)
             # Without a pull back, a class that the network calls too often is called more often still.
@@ -101,7 +101,7 @@ def _fit_discriminant(z: np.ndarray, evidence: np.ndarray, weight: float) -> tup
     Fitted to the section's own cells, it knows their noise as the reference cannot.
     """
     products, scores = z.T @ z, evidence
-    for _ in range(_ROUNDS):
+    for _ in range(ROUNDS):
         # Softened labels leave a type that the reference calls too seldom some cells to grow from.
         memberships = softmax(scores / 2, axis=1)
         sizes = memberships.sum(axis=0)

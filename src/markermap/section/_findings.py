@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from markermap._messages import listing, logger, option, warn
-from markermap.section._rules import FEWEST_TO_RESCALE
-from markermap.section._shift import ONE_TYPE
+from markermap.section._thresholds import ENOUGH_CELLS, ONE_TYPE
 
 if TYPE_CHECKING:
     from markermap.section._query_reader import QueryReader
 
-NEEDS_CELLS = f"learns the platform from the query, which needs at least {FEWEST_TO_RESCALE} cells with counts"
+NEEDS_CELLS = f"learns the platform from the query, which needs at least {ENOUGH_CELLS} cells with counts"
 
 
 class Finding(NamedTuple):
@@ -92,12 +91,12 @@ def of_reading(reader: "QueryReader") -> Iterator[Finding]:
                 f"{where(marks.any(axis=1))}: {listing(genes, 30)}. Such probes are left out, and estimated from the "
                 "others. Do not rely on their measurements.",
             )
-    small = [name for index, name in enumerate(reader.names) if len(reader.well_measured(index)) < FEWEST_TO_RESCALE]
+    small = [name for index, name in enumerate(reader.names) if len(reader.well_measured(index)) < ENOUGH_CELLS]
     if small and len(rules) > 1:
         yield Finding(
             "small_sections",
             "warning",
-            f"These sections have under {FEWEST_TO_RESCALE} cells with enough counts, so they are read like the "
+            f"These sections have under {ENOUGH_CELLS} cells with enough counts, so they are read like the "
             f"sections taken together: {listing(small)}. Check that they "
             "did not fail.",
         )

@@ -6,6 +6,8 @@ import re
 import numpy as np
 import pandas as pd
 
+from markermap.section._thresholds import HANDFUL
+
 # Two groups are joined while one's cells give the other this much of the probability that they give their own.
 _CONFUSED = 0.12
 # But not if the cells of both give their own group this probability, on average.
@@ -21,12 +23,11 @@ def join_confused(confusion: np.ndarray, parents: np.ndarray | None) -> np.ndarr
     confusion, groups = confusion.astype(np.float64), np.arange(len(confusion))
     may_join = ~np.eye(len(groups), dtype=bool) & (parents is None or parents[:, None] == parents)
     while True:
-        # One more cell of its own keeps a stray cell or two from deciding a type's group.
-        own = np.diag(confusion) + 1
+        # A few more cells of its own keep a stray cell or two from deciding a type's group.
+        own = np.diag(confusion) + HANDFUL
         unsure = np.diag(confusion) < _SURE * confusion.sum(axis=1)
-        overlap = (
-            (may_join & (unsure[:, None] | unsure)) * (confusion + confusion.T) / (2 * np.sqrt(np.outer(own, own)))
-        )
+        overlap = (confusion + confusion.T) / (2 * np.sqrt(np.outer(own, own)))
+        overlap *= may_join & (unsure[:, None] | unsure)
         kept, joined = np.unravel_index(overlap.argmax(), overlap.shape)
         if overlap[kept, joined] < _CONFUSED:
             return np.unique(groups, return_inverse=True)[1]
@@ -59,7 +60,9 @@ def name_groups(groups: np.ndarray, types: pd.DataFrame) -> list[str]:
 
 def _split_stem(names: list[str]) -> tuple[str, list[str]]:
     """Return the whole words that all the names start with, and what follows in each."""
-    stem = re.sub(r"[^\s_]*$", "", os.path.commonprefix(names))  # noqa: RUF071 (these are not paths)
+    shared = os.path.commonprefix(names)  # noqa: RUF071 (these are not paths)
+    # Where one name is the start of the others, nothing would be left of it.
+    stem = "" if shared in names and not shared[-1:].isdigit() else re.sub(r"[^\s_]*$", "", shared)
     return stem.rstrip(" _:,-"), [name[len(stem) :] for name in names]
 
 

@@ -23,7 +23,7 @@ _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 
 
 def rows_per_block(n_genes: int) -> int:
-    """Return how many cells to impute at a time."""
+    """Return how many cells to read or impute at a time."""
     return int(np.clip(_BLOCK_VALUES // n_genes, 1, _BLOCK_CELLS))
 
 

@@ -4,11 +4,7 @@ import numpy as np
 
 from markermap.data import membership
 from markermap.readout import States
-
-# A gene is missing beyond doubt if this many cells, and this share of them, should have shown it.
-_CLEAR_CELLS, _CLEAR_SHARE = 15, 0.05
-# In a section that is known to lack some genes, this many will do.
-_LIKELY_CELLS = 3
+from markermap.section._thresholds import ENOUGH_CELLS, HANDFUL, TRACE
 
 
 def find_unmeasured(samples: list[np.ndarray], seen: np.ndarray, states: States) -> np.ndarray:
@@ -34,5 +30,6 @@ def find_unmeasured(samples: list[np.ndarray], seen: np.ndarray, states: States)
     # A shallow section shows less of every gene.
     depth = np.array([cells.sum() for cells in found]) / np.maximum((expected * seen).sum(axis=1), 1e-9)
     expected *= np.minimum(depth, 1)[:, None] * suspects
-    clear = expected >= np.maximum(_CLEAR_CELLS, _CLEAR_SHARE * sizes.sum(axis=1, keepdims=True))
-    return clear.any(axis=1, keepdims=True) & (expected >= _LIKELY_CELLS)
+    # In a section that clearly lacks some genes, less evidence will do for the others.
+    clear = expected >= np.maximum(ENOUGH_CELLS, TRACE * sizes.sum(axis=1, keepdims=True))
+    return clear.any(axis=1, keepdims=True) & (expected >= HANDFUL)

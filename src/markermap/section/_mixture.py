@@ -7,21 +7,13 @@ from scipy.special import softmax
 
 from markermap.assay import Likelihood
 from markermap.readout import States, as_shares
-from markermap.section._composition import MEASURED, estimate_composition
+from markermap.section._composition import BLUR, MEASURED, estimate_composition
+from markermap.section._thresholds import ONE_TYPE, ROUNDS
 
-_ROUNDS, _PROBE_STEPS = 3, 2
-# A count that the reference rules out is still seen, so each type gets this part of the average type's genes.
-_BLUR = 0.15
-# In an atlas, a type's level of a gene moves halfway to what its cells show, once they show about this many counts.
-_ADAPTING_COUNTS = 10
-# Genes' errors are not independent, and the less so the more background there is.
-_TEMPERATURE_PER_BACKGROUND, _SAMPLING_COUNTS = 3.3, 40
-# The prior follows the mix to a power. A low one protects rare types; a high one an atlas's absent ones from use.
-_PRIOR_POWERS = (0.35, 0.75)
-# No type is ruled out for good: each has this part of an even share.
-_TRACE = 0.05
-# Once one type makes up most of a section, more of the cells that look like another are stray cells of that one.
-DOMINANT_SHARES = (0.55, 0.75)
+# Below about this many counts, sampling explains a difference; above, the model's errors do.
+_SAMPLING_COUNTS = 40
+# The prior follows the mix to this power. Less would keep an atlas's absent types in use, and more lose rare ones.
+_PRIOR_POWER = 0.6
 # A profile made from n cells fits by luck, and pays this over n in log probability.
 _LUCK = 4
 
@@ -48,22 +40,23 @@ class Mixture:
         mix, background = estimate_composition(counts[:, markers], as_shares(shares[:, markers]), usual)
         # The lesser types' shares are too unsure to set them against each other.
         evened = np.maximum(mix, (1 - mix.max()) / n_types)
-        standing = np.interp(mix.max(), DOMINANT_SHARES, (0, 2)) * np.log(evened) - _LUCK / np.maximum(sizes, 1)
-        power = np.interp(fineness(n_types), (0, 1), _PRIOR_POWERS)
+        # Once one type is the majority, more of the cells that look like another are stray cells of that one.
+        standing = np.interp(mix.max(), (1 / 2, ONE_TYPE), (0, 2)) * np.log(evened) - _LUCK / np.maximum(sizes, 1)
 
         def mixture(expected: np.ndarray, mix: np.ndarray) -> "Mixture":
-            log_prior = (power * np.log(mix + _TRACE / n_types) + standing).astype(np.float32)
+            log_prior = (_PRIOR_POWER * np.log(mix + BLUR / n_types) + standing).astype(np.float32)
             return cls(Likelihood(MEASURED, as_shares(expected)), log_prior, background)
 
-        shares, bulk = shares + _BLUR * shares.mean(axis=0), as_shares(counts.sum(axis=0, dtype=np.float64) + 0.5)
+        shares, bulk = shares + BLUR * shares.mean(axis=0), as_shares(counts.sum(axis=0, dtype=np.float64) + 0.5)
         own, foreign = (1 - background) * as_shares(shares * bulk / (mix @ shares)), background * bulk
-        for _ in range(_ROUNDS):
+        for _ in range(ROUNDS):
             posterior = softmax(mixture(own + foreign, mix).scores(counts), axis=1)
             observed, mix = posterior.T @ counts, posterior.mean(axis=0)
             own, foreign = _refit_probes(observed, own, foreign)
+        # In an atlas, a type's level of a gene moves to what its cells show, as far as they have counts of it.
         expected = as_shares(own + foreign)
-        surplus = (observed + _ADAPTING_COUNTS) / (observed.sum(axis=1, keepdims=True) * expected + _ADAPTING_COUNTS)
-        return mixture(expected * surplus ** (fineness(n_types) / 2), mix)
+        surplus = (observed + _SAMPLING_COUNTS) / (observed.sum(axis=1, keepdims=True) * expected + _SAMPLING_COUNTS)
+        return mixture(expected * surplus ** fineness(n_types), mix)
 
     def on(self, genes: np.ndarray) -> "Mixture":
         """Return the mixture on some of its genes."""
@@ -71,7 +64,8 @@ class Mixture:
 
     def scores(self, counts: np.ndarray) -> np.ndarray:
         """Return each cell's log probability of each type, up to a constant."""
-        temperature = 1 + (1 + _TEMPERATURE_PER_BACKGROUND * self.background) * beyond_sampling(counts)
+        # Genes' errors are not independent, and the less so the more background there is.
+        temperature = 1 + beyond_sampling(counts) / (1 - self.background)
         return self.likelihood.logs(counts) / temperature + self.log_prior
 
 
@@ -86,10 +80,7 @@ def _refit_probes(observed: np.ndarray, own: np.ndarray, foreign: np.ndarray) ->
 
     A gene that does not follow the reference's pattern thereby moves to the background, where it decides nothing.
     """
-    exposure = observed.sum(axis=1)
-    for _ in range(_PROBE_STEPS):
-        ratios = observed / (own + foreign)
-        foreign = foreign * (ratios.sum(axis=0) * foreign + 1e-3) / (exposure.sum() * foreign + 1e-3)
-        own = as_shares(own * ((ratios * own).sum(axis=0) + 1e-3) / (exposure @ own + 1e-3))
-        own *= max(1 - foreign.sum(), 1e-3)
-    return own, foreign
+    exposure, ratios = observed.sum(axis=1), observed / (own + foreign)
+    foreign = foreign * (ratios.sum(axis=0) * foreign + 1e-3) / (exposure.sum() * foreign + 1e-3)
+    own = as_shares(own * ((ratios * own).sum(axis=0) + 1e-3) / (exposure @ own + 1e-3))
+    return own * max(1 - foreign.sum(), 1e-3), foreign

@@ -9,10 +9,11 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.extmath import randomized_svd
 
 from markermap.data import Scaler
+from markermap.screen import N_COMPONENTS
+from markermap.section._thresholds import ENOUGH_CELLS
 
-CELLS_EACH = 20
-_MOST_NEIGHBOURHOODS = 256
-_COMPONENTS, _SHARPNESS = 30, 20
+# How fast a neighbourhood's weight in a cell falls with the angle between them.
+_SHARPNESS = 20
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,13 @@ class Neighbourhoods:
         """Cut up a sample of a section."""
         scaler = Scaler.fit(x)
         z = scaler(x)
-        components = randomized_svd(z, min(_COMPONENTS, *z.shape), n_iter=2, random_state=0)[2].T
+        components = randomized_svd(z, min(N_COMPONENTS, *z.shape), n_iter=2, random_state=0)[2].T
         points = _unit(z @ components)
-        size = int(np.clip(len(x) // CELLS_EACH, min(len(x), CELLS_EACH), _MOST_NEIGHBOURHOODS))
+        size = max(len(x) // ENOUGH_CELLS, min(len(x), ENOUGH_CELLS))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # fewer distinct cells than neighbourhoods
             clusters = KMeans(size, init="random", n_init=1, max_iter=8, random_state=0).fit(points)
-        centres, n_members = _unit(clusters.cluster_centers_), min(CELLS_EACH, max(len(x) // 4, 1))
+        centres, n_members = _unit(clusters.cluster_centers_), min(ENOUGH_CELLS, max(len(x) // 4, 1))
         members = np.argpartition(-centres @ points.T, n_members - 1, axis=1)[:, :n_members]
         components = components * scaler.gain[:, None]
         return cls(components, scaler.mean @ components, centres, members)

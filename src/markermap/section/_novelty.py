@@ -5,13 +5,11 @@ from sklearn.metrics.pairwise import euclidean_distances
 
 from markermap.assay import with_background
 from markermap.readout import as_shares
-from markermap.section._neighbourhoods import CELLS_EACH
+from markermap.section._composition import USUAL_BACKGROUND
 from markermap.section._rules import SectionRules
+from markermap.section._thresholds import ENOUGH_CELLS, ROUNDS
 
 UNFAMILIAR = 3
-_BACKGROUND, _MIXING_STEPS = 0.15, 30
-# The markers of a large type that the reference lacks would pass for probes that are any more efficient than this.
-_MOST_EFFICIENCY = 1.7
 # Where all cells fit closely, a misfit below these is not worth a word however it compares with the others.
 _LEAST_SHARE_MISFIT, _LEAST_VALUE_MISFIT = 0.04, 0.2
 
@@ -30,9 +28,10 @@ def novelty_scores(rules: SectionRules) -> np.ndarray:
     if rules.correction is not None:
         expected = cells.by_state[members].mean(axis=1) @ states.labelled().shares
         efficiency = np.median(floored / (expected + 0.5 / depths), axis=0)
-        own = as_shares(own * np.minimum(efficiency / np.median(efficiency), _MOST_EFFICIENCY))
-    excess = _excess(seen, with_background(own, as_shares(np.median(floored, axis=0)), _BACKGROUND))
-    # The power puts the limit where a fiftieth of the cells of known types pass it.
+        # Only weak probes are allowed for: the markers of a large unknown type would pass for strong ones.
+        own = as_shares(own * np.minimum(efficiency, np.median(efficiency)))
+    excess = _excess(seen, with_background(own, as_shares(np.median(floored, axis=0)), USUAL_BACKGROUND))
+    # Shallow neighbourhoods are noisier. The last power puts the limit where few cells of known types pass it.
     return _relative(excess * (depths[:, 0] / np.median(depths)) ** 0.25, _LEAST_SHARE_MISFIT, members) ** 1.4
 
 
@@ -40,7 +39,7 @@ def _excess(seen: np.ndarray, emitted: np.ndarray) -> np.ndarray:
     """Return the excess of each neighbourhood's shares over its best state's, plus that over its best mixture's."""
     # Spill-over between neighbours looks like no one state, but like a mixture of them.
     mix = np.full((len(seen), len(emitted)), 1 / len(emitted), np.float32)
-    for _ in range(_MIXING_STEPS):
+    for _ in range(ROUNDS):
         mix *= (seen / (mix @ emitted)) @ emitted.T
     best = emitted[(seen @ np.log(emitted).T).argmax(axis=1)]
     return (np.maximum(np.sqrt(seen) - np.sqrt([best, mix @ emitted]), 0) ** 2).sum(axis=(0, 2))
@@ -48,4 +47,4 @@ def _excess(seen: np.ndarray, emitted: np.ndarray) -> np.ndarray:
 
 def _relative(misfits: np.ndarray, least: float, members: np.ndarray) -> np.ndarray:
     # Fewer cells make a noisier neighbourhood.
-    return (misfits / max(float(np.median(misfits)), least * CELLS_EACH / members.shape[1])).astype(np.float32)
+    return (misfits / max(float(np.median(misfits)), least * ENOUGH_CELLS / members.shape[1])).astype(np.float32)

@@ -4,21 +4,17 @@ import numpy as np
 from scipy.special import softmax
 
 from markermap.data import Scaler
-from markermap.readout import PanelCovariance, States
+from markermap.readout import States, gene_folds
 from markermap.section._shift import closest_mixture
+from markermap.section._thresholds import CHANCE, ENOUGH_CELLS, HANDFUL, SOME_CELLS, TRACE
 
-# A probe is dead if it is seen in under this part of the cells that should show it, and there are enough of those.
-_DEAD_PART, _FEWEST_EXPECTED = 0.01, 20
+# A probe is dead if it is seen in under this part of the cells that should show it.
+_DEAD_PART = 0.01
 # Rarer sightings in a state of the reference may be chance.
 _CLEAR_DETECTION = 0.2
-_MOST_CELLS, _FOLDS = 3000, 8
-# A pattern is judged if the other genes predict this share of the gene's variance, and this many cells' worth of it.
-# With many types, it must also be this many times what chance would show.
-_CLEAR_PATTERN, _PATTERN_CELLS, _ABOVE_CHANCE = 0.08, 75, 5
-# With less than this, the agreement is too noisy even to report.
-_FEWEST_PATTERN_CELLS = 5
+# A pattern is judged if the other genes predict this share of the gene's variance.
+_CLEAR_PATTERN = 0.08
 _LEAST_AGREEMENT = 0.2
-_COMPANION_CORRELATION = 0.25
 
 
 def find_dead(values: np.ndarray, x: np.ndarray | None, floor: np.ndarray, states: States) -> np.ndarray:
@@ -36,25 +32,23 @@ def find_dead(values: np.ndarray, x: np.ndarray | None, floor: np.ndarray, state
     detection = height / np.maximum(height + states.variances, 1e-9) * (height > 1e-4)
     expected = len(values) * weights @ np.where(detection >= _CLEAR_DETECTION, detection, 0)
     # Shallow cells show every gene less often.
-    if (due := expected >= _FEWEST_EXPECTED).any():
+    if (due := expected >= ENOUGH_CELLS).any():
         expected *= min(n_seen[due].sum() / expected[due].sum(), 1)
     # A trace of a type in the closest mixture may be no more than its likeness to another.
-    return silent & (expected >= max(_FEWEST_EXPECTED, 0.03 * len(values))) & (n_seen <= _DEAD_PART * expected)
+    return silent & (expected >= max(ENOUGH_CELLS, TRACE * len(values))) & (n_seen <= _DEAD_PART * expected)
 
 
-def measure_agreement(
-    x: np.ndarray, raw: np.ndarray, states: States, covariance: PanelCovariance, *, even: bool
-) -> tuple[np.ndarray, np.ndarray]:
+def measure_agreement(x: np.ndarray, raw: np.ndarray, states: States, *, even: bool) -> tuple[np.ndarray, np.ndarray]:
     """Correlate each gene's pattern across types with the reference's, and say whether it clearly disagrees.
 
     `x` is on the reference's scale, and `raw` holds the logarithms as they were measured.
     Cells are typed without the gene, or it would agree with labels of its own making. The agreement is NaN where the
     section holds too little of the pattern to tell.
     """
-    x, raw = x[:_MOST_CELLS], Scaler.fit(raw[:_MOST_CELLS])(raw[:_MOST_CELLS])
+    x, raw = x[:SOME_CELLS], Scaler.fit(raw[:SOME_CELLS])(raw[:SOME_CELLS])
     means, variances = (states.even_means, states.even_variances) if even else (states.means, states.variances)
     noise = 2 * (variances.mean(axis=0) + 0.2)
-    folds = [slice(fold, None, _FOLDS) for fold in range(min(_FOLDS, x.shape[1]))]
+    folds = gene_folds(x.shape[1])
     scores = [x[:, f] @ (means[:, f] / noise[f]).T - (means[:, f] ** 2 / noise[f]).sum(axis=1) / 2 for f in folds]
     total = sum(scores)
 
@@ -81,13 +75,5 @@ def measure_agreement(
     strength *= contrast**2
     # Dividing by totals makes a probe that sees only noise look high in small cells, so its raw values must differ too.
     correlation = shared / np.sqrt(expected * seen + 1e-12) * (in_raw > 2 * chance)
-    # Without its only marker a type cannot be found, so a gene must also fail to rise with its closest companion.
-    doubtful = np.flatnonzero(correlation < _LEAST_AGREEMENT)
-    usual = covariance.loadings[doubtful] @ covariance.loadings.T
-    usual[np.arange(len(doubtful)), doubtful] = -1
-    companion, usual = usual.argmax(axis=1), usual.max(axis=1)
-    together = np.minimum(*((v[:, doubtful] * v[:, companion]).mean(axis=0) for v in (raw, Scaler.fit(x)(x))))
-    strength[doubtful[(usual < _COMPANION_CORRELATION) | (together >= contrast * usual / 2)]] = 0
-    clear = strength >= np.maximum(max(_CLEAR_PATTERN, _PATTERN_CELLS / len(x)), _ABOVE_CHANCE * chance)
-    agreement = np.where(strength * len(x) >= _FEWEST_PATTERN_CELLS, correlation, np.nan)
-    return agreement, clear & (agreement < _LEAST_AGREEMENT)
+    agreement = np.where(strength * len(x) >= HANDFUL, correlation, np.nan)
+    return agreement, (strength >= np.maximum(_CLEAR_PATTERN, CHANCE * chance)) & (agreement < _LEAST_AGREEMENT)

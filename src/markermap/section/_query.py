@@ -31,12 +31,11 @@ from markermap.data import (
 )
 from markermap.fit import Fit
 from markermap.section._joined import find_unmeasured
+from markermap.section._thresholds import MOST_LEFT_OUT
 from markermap.section._units import StatedScale, Units, check_scale, units_of_sections
 
-_MOST_MISSING = 0.3
-# A section's sample: its most and fewest cells, and about how many values it and all samples together may hold.
-_MOST_CELLS, _FEWEST_CELLS = 8000, 500
-_SAMPLE_VALUES, _ALL_SAMPLE_VALUES = 10_000_000, 100_000_000
+# A section's sample: its most and fewest cells, and about how many values it may hold.
+_MOST_CELLS, FEWEST_SAMPLED, _SAMPLE_VALUES = 8000, 500, 10_000_000
 # The check of imputation fills up its table to this many genes.
 _MOST_CHECKED = 1000
 NO_COLUMNS = np.empty(0, np.int64)
@@ -79,10 +78,10 @@ class Query:
             )
             if self.estimated.any():
                 problem += f" Its {self.estimated.sum():,} imputed genes do not count, as they were not measured."
-            if (~self.present).mean() > _MOST_MISSING:
+            if (~self.present).mean() > MOST_LEFT_OUT:
                 instead = for_caller(python="use `mm.tl.annotate`", shell="give `markermap annotate` the reference")
                 raise ValueError(
-                    f"{problem} At most {_MOST_MISSING:.0%} of the panel may be missing. Check the query's "
+                    f"{problem} At most {MOST_LEFT_OUT:.0%} of the panel may be missing. Check the query's "
                     f"gene names, or {instead}, which trains a model on the genes that were measured."
                 )
             warn(f"{problem} They are estimated from the others, at some cost in accuracy.")
@@ -105,8 +104,7 @@ class Query:
 
     def sample_size(self, n_samples: int = 1) -> int:
         """Return how many cells each of this many samples may hold."""
-        values_each = min(_SAMPLE_VALUES, _ALL_SAMPLE_VALUES // n_samples)
-        return int(np.clip(values_each // len(self.genes), _FEWEST_CELLS, _MOST_CELLS))
+        return int(np.clip(_SAMPLE_VALUES / np.sqrt(n_samples) / len(self.genes), FEWEST_SAMPLED, _MOST_CELLS))
 
     def survey(self, sections: np.ndarray, n_sections: int) -> list[Sample]:
         """Check every value, and draw a sample of each section; `sections` holds each cell's code."""

@@ -11,14 +11,13 @@ import pandas as pd
 from markermap._messages import listing, option, warn
 from markermap.fit import Fit
 from markermap.module import MarkerVAE
-from markermap.section._composition import SOME_CELLS
 from markermap.section._findings import NEEDS_CELLS, announce, of_reading
+from markermap.section._imputed import rows_per_block
 from markermap.section._query import NO_COLUMNS, Query, Sample
-from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells, Rescale, SectionRules, fewest_counts, has_too_few
+from markermap.section._rules import MeasuredCells, Rescale, SectionRules, fewest_counts, has_too_few
 from markermap.section._runs import learn_runs
+from markermap.section._thresholds import ENOUGH_CELLS, SOME_CELLS
 from markermap.section._units import Units
-
-_BLOCK_VALUES, _BLOCK_CELLS = 1_000_000, 4096
 
 
 class Batch(NamedTuple):
@@ -83,7 +82,7 @@ class QueryReader:
 
     def batches(self, n_rows: int | None = None, others: np.ndarray = NO_COLUMNS) -> Iterator[Batch]:
         """Yield the cells in order, at most `n_rows` at a time."""
-        n_rows = n_rows or int(np.clip(_BLOCK_VALUES // len(self.query.genes), 256, _BLOCK_CELLS))
+        n_rows = n_rows or rows_per_block(len(self.query.genes))
         for rows, values, rest in self.query.blocks(n_rows, others):
             codes, least, parts = self.rules_codes[self.codes[rows]], self.min_counts[self.codes[rows]], []
             for code in np.unique(codes):
@@ -143,7 +142,7 @@ class QueryReader:
         if not (left := [rules for rules in self.section_rules if rules.correction is None]):
             return
         mismatch = next((rules.units.mismatch for rules in left if rules.units.mismatch), None)
-        if self.rescale is True and (mismatch or self.query.n_cells < FEWEST_TO_RESCALE):
+        if self.rescale is True and (mismatch or self.query.n_cells < ENOUGH_CELLS):
             raise ValueError(f"{option('rescale', True)} {NEEDS_CELLS}. Pass the whole section.")
         if mismatch:
             raise ValueError(
@@ -158,7 +157,7 @@ def section_codes(sections: pd.Series | None, n_cells: int) -> tuple[np.ndarray,
     values = pd.Categorical(sections).remove_unused_categories()
     if n_missing := int(values.isna().sum()):
         raise ValueError(f"{n_missing} cells have no section in {sections.name!r}. Give them one, or drop those cells.")
-    if len(values.categories) > max(n_cells / FEWEST_TO_RESCALE, 20):
+    if len(values.categories) > max(n_cells / ENOUGH_CELLS, 20):
         raise ValueError(
             f"Column {sections.name!r} has {len(values.categories):,} distinct values in {n_cells:,} cells, so it does "
             f"not name sections. Pass the column of sections, slides or runs as {option('section_key')}."

@@ -10,35 +10,29 @@ from scipy.special import log_softmax, softmax
 from markermap.data import CAP
 from markermap.fit import Fit, batch_covariates, class_probabilities, encode, gene_features
 from markermap.module import MarkerVAE
-from markermap.readout import States, as_shares
-from markermap.section._composition import SOME_CELLS
+from markermap.readout import States
 from markermap.section._correction import Correction
 from markermap.section._mixture import Mixture
 from markermap.section._neighbourhoods import Neighbourhoods
 from markermap.section._probes import find_dead, measure_agreement
+from markermap.section._query import FEWEST_SAMPLED
 from markermap.section._shift import has_even_totals, least_shift, misfit, most_misfit
+from markermap.section._thresholds import ENOUGH_CELLS, MOST_LEFT_OUT, SOME_CELLS, TRACE
 from markermap.section._units import Units
 
 Rescale: TypeAlias = bool | Literal["auto"]
 
-FEWEST_TO_RESCALE = 20
-# A section needs this many cells to find fault with a probe that others vouch for.
-_FEWEST_TO_BLAME = 500
-# A cell has too few counts below this many, or below this part of the section's median if that is less.
-_FEW_COUNTS, _FEW_PART = 10, 0.05
-# If more of the panel disagrees than this, the fault lies with the reference and not with the probes.
-_MOST_DISAGREEING = 0.3
-# For imputing, a corrected cell is this much its states' mean, and the rest its own genes read as this noisy.
-_STATE_PART, _ASSAY_NOISE = 0.5, 2.0
-_STATE_VARIANCE = 4
-_STATE_SOFTENING, _NEIGHBOUR_PART = 0.7, 0.3
+# A cell has too few counts below this many, or below a trace of the section's median if that is less.
+_FEW_COUNTS = 10
+# The variance that an assay adds to a standardised gene.
+_ASSAY_NOISE = 3
 
 
 def fewest_counts(values: np.ndarray, units: Units) -> float:
     """Return the total below which a cell is not labelled by default, given a sample of its section."""
     if (counts := units.counts(values)) is None or not len(counts):
         return 0
-    return float(np.clip(np.floor(_FEW_PART * np.median(counts.sum(axis=1))), 1, _FEW_COUNTS))
+    return float(np.clip(np.floor(TRACE * np.median(counts.sum(axis=1))), 1, _FEW_COUNTS))
 
 
 def has_too_few(counts: np.ndarray | None, n_cells: int, min_counts: float | np.ndarray) -> np.ndarray:
@@ -83,20 +77,21 @@ class SectionRules:
         """Look at a sample of cells, of which a mask says which have enough counts."""
         nothing = np.zeros(len(present), bool)
         # Values on another scale cannot be read uncorrected, so there poor cells are better than none.
-        if units.mismatch and well_measured.sum() < FEWEST_TO_RESCALE <= len(sample):
+        if units.mismatch and well_measured.sum() < ENOUGH_CELLS <= len(sample):
             well_measured = np.ones(len(sample), bool)
         rules = cls(module, fit, units, sample[well_measured], present, nothing, nothing, np.full(len(present), np.nan))
         dead = rules._find_dead(rules.sample)
         # Empty cells count towards a shift, as the reference has them too, but teach nothing of the platform.
         rules = replace(rules, dead=dead, usable=present & ~dead)._with_misfit(sample)
-        if len(rules.sample) < FEWEST_TO_RESCALE:
+        if len(rules.sample) < ENOUGH_CELLS:
             return rules
         corrects = rescale is True or (rescale == "auto" and rules.shifted)
         if corrects or rules.shifted:
             rules = rules._with_correction()
         agreement, disagrees = rules._find_disagreement(rules.sample_cells)
         rules = replace(rules, agreement=agreement, correction=rules.correction if corrects else None)
-        if disagrees.sum() > _MOST_DISAGREEING * rules.usable.sum():
+        # Where so many disagree, the fault lies with the reference and not with the probes.
+        if disagrees.sum() > MOST_LEFT_OUT * rules.usable.sum():
             return replace(rules, contradicted=True)
         rules = replace(rules, disagrees=disagrees, usable=rules.usable & ~disagrees)
         return rules._with_correction() if corrects and disagrees.any() else rules
@@ -114,13 +109,13 @@ class SectionRules:
 
     def for_section(self, sample: np.ndarray) -> "SectionRules":
         """Return rules that several sections taught, less any probes that fail only in the section of this sample."""
-        if len(sample) < _FEWEST_TO_BLAME or self.contradicted:
+        if len(sample) < FEWEST_SAMPLED or self.contradicted:
             return self
         dead = self._find_dead(sample)
         agreement, disagrees = self._find_disagreement(self(sample))
         # One that is middling in all sections falls short in some by chance.
         disagrees &= ~dead & (agreement < self.agreement - 0.5)
-        if not (failed := dead | disagrees).any() or failed.sum() > _MOST_DISAGREEING * self.usable.sum():
+        if not (failed := dead | disagrees).any() or failed.sum() > MOST_LEFT_OUT * self.usable.sum():
             return self
         agreement = np.where(failed, agreement, self.agreement)
         rules = replace(self, dead=self.dead | dead, disagrees=self.disagrees | disagrees, agreement=agreement)
@@ -186,7 +181,7 @@ class SectionRules:
 
     def _find_dead(self, sample: np.ndarray) -> np.ndarray:
         dead = np.zeros_like(self.dead)
-        if len(sample) >= FEWEST_TO_RESCALE:
+        if len(sample) >= ENOUGH_CELLS:
             cells, scaler = self(sample), self.fit.scaler[self.usable]
             x = None if self.units.mismatch and self.correction is None else cells.standardized
             if self.fit.scale != "scaled":
@@ -213,10 +208,8 @@ class SectionRules:
     def _find_disagreement(self, cells: "MeasuredCells") -> tuple[np.ndarray, np.ndarray]:
         """Return each gene's agreement with the reference, and whether it clearly disagrees."""
         agreement, disagrees = np.full(len(self.usable), np.nan), np.zeros_like(self.usable)
-        even, covariance = bool(self.correction and self.correction.evens_depth), self.fit.covariance.on(self.usable)
-        found = measure_agreement(
-            cells.standardized, self.units.logged(cells.values), self.states, covariance, even=even
-        )
+        even = bool(self.correction and self.correction.evens_depth)
+        found = measure_agreement(cells.standardized, self.units.logged(cells.values), self.states, even=even)
         agreement[self.usable], disagrees[self.usable] = found
         return agreement, disagrees
 
@@ -284,7 +277,7 @@ class MeasuredCells:
         """Each cell's probability of each of the labelled states."""
         states, correction = self.rules.states.labelled(), self.rules.correction
         means = states.even_means if correction and correction.evens_depth else states.means
-        scores = (self.standardized @ means.T - (means**2).sum(axis=1) / 2) / _STATE_VARIANCE
+        scores = (self.standardized @ means.T - (means**2).sum(axis=1) / 2) / (1 + _ASSAY_NOISE)
         if self.rules.correction is None:
             return softmax(scores, axis=1)
         # The correction has settled the group, which leaves the state within it.
@@ -299,9 +292,8 @@ class MeasuredCells:
         rules, assay, types = self.rules, self.rules.fit.assay_features, self.rules.states.types
         assert assay is not None
         own = self.standardized.clip(-CAP, CAP) @ rules.to_factors @ assay.slopes + assay.mean
-        # A cell between two types has some of the genes of both, however sure its label is.
-        of_states = as_shares(self.by_state**_STATE_SOFTENING) @ assay.by_state[(types >= 0) | (types < 0).all()]
-        return _STATE_PART * of_states + (1 - _STATE_PART) * own
+        of_states = self.by_state @ assay.by_state[(types >= 0) | (types < 0).all()]
+        return (of_states + own) / 2
 
     def features(self, batches: np.ndarray | None = None) -> np.ndarray:
         """Return what the gene model reads; `batches` are codes, and none is known by default."""
@@ -310,7 +302,8 @@ class MeasuredCells:
             covariates = batch_covariates(np.full(len(self.x), -1) if batches is None else batches, fit.batch_shares)
             return gene_features(rules.module, self.x, covariates)
         of_neighbours = rules.neighbourhoods.spread(rules.expected_in_neighbourhoods, self.standardized)
-        return _NEIGHBOUR_PART * of_neighbours + (1 - _NEIGHBOUR_PART) * self.expected
+        # Its own genes, its states and its neighbourhood count alike.
+        return (of_neighbours + 2 * self.expected) / 3
 
     @property
     def in_reference_units(self) -> np.ndarray:

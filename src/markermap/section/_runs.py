@@ -9,9 +9,9 @@ import numpy as np
 
 from markermap.data import membership
 from markermap.readout import as_shares
-from markermap.section._mixture import DOMINANT_SHARES
-from markermap.section._rules import FEWEST_TO_RESCALE, SectionRules
-from markermap.section._shift import CHANCE, MOST_MISFIT
+from markermap.section._rules import SectionRules
+from markermap.section._shift import MOST_MISFIT
+from markermap.section._thresholds import CHANCE, ENOUGH_CELLS, ONE_TYPE
 
 
 def learn_runs(
@@ -24,14 +24,14 @@ def learn_runs(
     together = learn(list(samples))
     rules = dict.fromkeys(wanted, together)
     sections = np.array([index for index, sample in samples.items() if len(sample)])
-    if len(sections) < 2 or len(together.sample) < FEWEST_TO_RESCALE:
+    if len(sections) < 2 or len(together.sample) < ENOUGH_CELLS:
         return rules
     shifts, sizes, tallies = _shifts(together, [samples[index] for index in sections])
 
     def can_learn(members: np.ndarray) -> bool:
         """Tell whether these sections have enough cells, of enough types, to show their platform."""
         tally = tallies[members].sum(axis=0)
-        return bool(tally.sum() >= FEWEST_TO_RESCALE and as_shares(tally).max() < DOMINANT_SHARES[1])
+        return bool(tally.sum() >= ENOUGH_CELLS and as_shares(tally).max() < ONE_TYPE)
 
     left, runs = np.ones(len(sections), bool), []
     for first in np.argsort(-sizes, kind="stable"):

@@ -6,13 +6,11 @@ from scipy.optimize import nnls
 
 from markermap.fit import Fit
 from markermap.readout import States
+from markermap.section._thresholds import CHANCE, ENOUGH_CELLS, ONE_TYPE
 
-# In the reference's standard deviations. A subtype lies further from its type's states than any mix of types does,
-# so the limit rises to 1 as one type's share of the closest mixture does from the second figure.
-MOST_MISFIT, ONE_TYPE = 0.25, 0.85
-# Sampling noise is subtracted this many times over, so that a small query is not taken for a shifted one.
-CHANCE = 3
-_LEAST_SQUARE_SPREAD = 1.5
+# In the reference's standard deviations.
+MOST_MISFIT = 0.25
+# Totals that vary by less than this part of their mean were made equal.
 _EVEN_TOTALS = 0.02
 
 
@@ -22,7 +20,7 @@ def misfit(x: np.ndarray, states: States) -> float:
         return 0.0
     # Means alone would let a background pass for a trace of every type.
     squares = x**2
-    unit = np.maximum(squares.std(axis=0), _LEAST_SQUARE_SPREAD)
+    unit = np.sqrt(np.maximum(squares.var(axis=0), 2))  # a standard normal value's square has a variance of 2
     seen = np.r_[x.mean(axis=0, dtype=np.float64), squares.mean(axis=0, dtype=np.float64) / unit]
     by_state = np.c_[states.means, (states.variances + states.means**2) / unit]
     weights = closest_mixture(seen, by_state)
@@ -48,6 +46,7 @@ def least_shift(fit: Fit) -> float:
 
 def most_misfit(x: np.ndarray, states: States, least: float) -> float:
     """Return the misfit that these cells could have on the reference's own platform."""
+    # A subtype lies further from its type's states than any mix of types does.
     largest = (closest_mixture(x.mean(axis=0), states.means) @ states.members).max()
     return float(np.interp(largest if (states.types >= 0).any() else 0, (ONE_TYPE, 1), (least, 1)))
 
@@ -66,4 +65,6 @@ def has_even_totals(amounts: np.ndarray, states: States) -> bool:
     """Tell whether the cells were normalised by the panel's own total, as the reference's were not."""
     totals = amounts.sum(axis=1, dtype=np.float64)
     totals = totals[totals > 0]
-    return len(totals) >= 20 and states.total_spread > 5 * _EVEN_TOTALS and totals.std() < _EVEN_TOTALS * totals.mean()
+    if len(totals) < ENOUGH_CELLS:
+        return False
+    return states.total_spread > 5 * _EVEN_TOTALS and totals.std() < _EVEN_TOTALS * totals.mean()

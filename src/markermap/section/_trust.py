@@ -7,9 +7,9 @@ import pandas as pd
 
 from markermap.data import log_at_depth
 from markermap.readout import gene_folds
-from markermap.section._composition import SOME_CELLS
 from markermap.section._query_reader import QueryReader
-from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells, SectionRules
+from markermap.section._rules import MeasuredCells, SectionRules
+from markermap.section._thresholds import ENOUGH_CELLS, SOME_CELLS
 
 
 def check_imputation(reader: QueryReader, sections: list[int]) -> list[pd.DataFrame]:
@@ -36,7 +36,7 @@ def check_imputation(reader: QueryReader, sections: list[int]) -> list[pd.DataFr
     for section, at, beside in zip(sections, places, other_values, strict=False):
         rules, panel = reader.section_rules[section], reader.samples[section].values[at]
         correlation = np.full(len(fit.genes), np.nan)
-        if len(panel) >= FEWEST_TO_RESCALE:
+        if len(panel) >= ENOUGH_CELLS:
             if len(others) and fit.gene_model is not None:
                 imputed = fit.gene_model.subset(others).location((cells := rules(panel)).features())
                 correlation[others] = _correlate(cells, imputed, beside)

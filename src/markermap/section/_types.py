@@ -10,13 +10,14 @@ from markermap.data import membership
 from markermap.readout import as_shares
 from markermap.section._groups import name_groups
 from markermap.section._query_reader import QueryReader
-from markermap.section._rules import FEWEST_TO_RESCALE, MeasuredCells
-from markermap.section._shift import ONE_TYPE
+from markermap.section._rules import MeasuredCells
+from markermap.section._thresholds import ENOUGH_CELLS, HANDFUL, ONE_TYPE
 
 VERDICTS = ("present", "uncertain", "unsupported", "absent")
 # Noise lowers every type's support, so one is held against this part of the section's, or of the least fit.
 _LEAST_SUPPORT, _LEAST_FIT = 0.75, 0.45
-_FEWEST_CELLS, _N_MARKERS = 5, 5
+# A type whose best markers stand out by this log2 fold change is there, whatever their proportions.
+_N_MARKERS, _CLEAR_MARKERS = 5, 2
 # Levels that are off by more than this, as a deviation of natural logarithms, are more than probes explain.
 _LEVEL_SPREAD = 2
 
@@ -35,17 +36,14 @@ class TypeEvidence:
         levels = states.shares if self.as_counts else states.means
         self.reference[reader.section_rules[0].classes] = states.within @ levels
         self._usable = np.all([rules.usable for rules in reader.distinct_rules], axis=0)[self._present]
-        (self.sizes, self._noise), self._sums = np.zeros((2, n_types)), np.zeros_like(self.reference)
+        self.sizes, self._sums = np.zeros(n_types), np.zeros_like(self.reference)
 
     def add(self, cells: MeasuredCells, labels: np.ndarray) -> None:
         """Take in some cells; a label of -1 is none."""
         members = membership(labels, len(self.sizes), np.float32)
-        self._sums += (members @ (as_shares(cells.rules.units.amounts(cells.panel)) if self.as_counts else cells.x))[
-            :, self._present
-        ]
+        levels = as_shares(cells.rules.units.amounts(cells.panel)) if self.as_counts else cells.x
+        self._sums += (members @ levels)[:, self._present]
         self.sizes += members.getnnz(axis=1)
-        if self.as_counts and cells.counts is not None:
-            self._noise += members @ (1 / np.maximum(cells.counts.sum(axis=1), 1))
 
     @property
     def section(self) -> np.ndarray:
@@ -56,11 +54,7 @@ class TypeEvidence:
         """Return the cosine between how far each type's own markers should stand out, and how far they do."""
         expected, seen, usual = self._levels()
         weights = ((expected > usual) & self._usable) / np.sqrt(expected + usual + 1e-12)
-        should, do = weights * (expected - usual), weights * (seen - usual)
-        # A few shallow cells differ from the usual by chance, which is no fault of their type.
-        chance = (weights**2 * expected).sum(axis=1) * self._noise / np.maximum(self.sizes, 1) ** 2
-        whole = (do**2).sum(axis=1) + 1e-30
-        cosines = np.clip(_cosines(should, do) / np.sqrt(np.maximum(1 - chance / whole, 0.1)), -1, 1)
+        cosines = _cosines(weights * (expected - usual), weights * (seen - usual))
         return cosines if self._has_contrast else np.full(len(cosines), np.nan)
 
     def fit(self, groups: np.ndarray) -> float:
@@ -97,7 +91,7 @@ class TypeEvidence:
     @property
     def _has_contrast(self) -> bool:
         """Whether there are cells of other types for a type's cells to stand out from."""
-        return bool(self.sizes.sum() >= FEWEST_TO_RESCALE and as_shares(self.sizes).max() <= ONE_TYPE)
+        return bool(self.sizes.sum() >= ENOUGH_CELLS and as_shares(self.sizes).max() <= ONE_TYPE)
 
     def _amounts(self) -> tuple[np.ndarray, np.ndarray]:
         sides = self.reference, self.section
@@ -130,6 +124,8 @@ def describe_types(
     query, states, known = reader.query, reader.fit.panel_states, labels >= 0
     n_cells, typed = np.bincount(labels[known], minlength=len(names)), states.types >= 0
     n_reference, support = np.bincount(states.types[typed], states.sizes[typed], len(names)), evidence.support()
+    markers = evidence.markers(names, query.genes[query.present])
+    shown = np.minimum(markers["expected"], markers["seen"]).groupby(markers["type"]).sum() / _N_MARKERS
     types = pd.DataFrame(
         {
             "n_cells": n_cells,
@@ -137,14 +133,13 @@ def describe_types(
             "n_reference": np.nan if reader.fit.from_profiles else n_reference,
             "confidence": pd.Series(confidence).groupby(labels).mean().reindex(range(len(names))).to_numpy(float),
             "support": support,
-            "verdict": _verdicts(support, n_cells),
+            "verdict": _verdicts(support, shown.reindex(names).to_numpy() >= _CLEAR_MARKERS, n_cells),
         },
         pd.Index(names, name="type"),
     )
     if parents is not None:
         types["parent"] = parents
     types["group"] = np.array(name_groups(groups, types), object)[groups]
-    markers = evidence.markers(names, query.genes[query.present])
     symbols = markers["gene"].map(dict(zip(query.genes, query.symbols, strict=True)))
     types["markers"] = symbols.groupby(markers["type"]).agg(", ".join).reindex(names, fill_value="").to_numpy()
     fit = evidence.fit(groups)
@@ -163,13 +158,13 @@ def describe_types(
     }
 
 
-def _verdicts(support: np.ndarray, n_cells: np.ndarray) -> pd.Categorical:
-    """Say of each type whether it is in the section."""
+def _verdicts(support: np.ndarray, clear: np.ndarray, n_cells: np.ndarray) -> pd.Categorical:
+    """Say of each type whether it is in the section. `clear` marks those whose best markers stand out."""
     judged = np.isfinite(support)
     typical = np.average(support[judged], weights=n_cells[judged]) if judged.any() else 0
     cases = {
         "absent": n_cells == 0,
-        "unsupported": support < _LEAST_SUPPORT * max(typical, _LEAST_FIT),
-        "uncertain": (n_cells < _FEWEST_CELLS) | np.isnan(support),
+        "unsupported": (support < _LEAST_SUPPORT * max(typical, _LEAST_FIT)) & ~(clear & (n_cells >= HANDFUL)),
+        "uncertain": (n_cells < HANDFUL) | np.isnan(support),
     }
     return pd.Categorical(np.select(list(cases.values()), list(cases), "present"), VERDICTS)

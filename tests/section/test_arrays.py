@@ -1,0 +1,71 @@
+"""Sections as they come: cores of an array, slides with different panels, and shallow cells on a wide panel."""
+
+import anndata as ad
+import numpy as np
+import pandas as pd
+import pytest
+
+import markermap as mm
+from markermap.section._mixture import Mixture
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning")
+CELLS = {"labels_key": "cell_type", "enable_progress_bar": False}
+
+
+def test_pure_cores_are_read_as_well_as_the_whole_array(model, draw):
+    section = draw(1500, assay=0)
+    section.obs["core"] = section.obs["cell_type"].astype(str) + (np.arange(1500) % 3).astype(str)
+    model.annotate(section, section_key="core")
+    right = section.obs["markermap_label"] == section.obs["cell_type"]
+    assert right.groupby(section.obs["core"]).mean().min() > 0.93
+    assert section.uns["markermap_section"]["sections"]["pool"].nunique() == 1
+    assert (section.var["markermap_probe"].dropna() == "ok").all()
+
+
+def test_further_cores_cost_no_further_fit(model, draw, monkeypatch):
+    fits, fit = [], Mixture.fit
+    monkeypatch.setattr(Mixture, "fit", lambda *arguments: (fits.append(1), fit(*arguments))[1])
+    section = draw(6000, assay=0)
+    model.annotate(section.copy())
+    alone = len(fits)
+    section.obs["core"] = np.arange(6000) % 100
+    model.annotate(section, section_key="core")
+    assert len(fits) == 2 * alone == 2
+
+
+@pytest.fixture
+def slides(draw, panel):
+    return {"full": draw(600, assay=0)[:, panel], "less": draw(600, assay=0, seed=2)[:, panel[3:]]}
+
+
+@pytest.mark.parametrize("fill_value", [0, np.nan])
+def test_genes_that_a_slide_lacks_are_left_out_there(model, slides, fill_value):
+    section = ad.concat(slides, join="outer", fill_value=fill_value, label="slide", index_unique="-")
+    with pytest.warns(UserWarning, match="3 of the panel's 20 genes.*section 'less'.*different panels"):
+        model.annotate(section, section_key="slide")
+    failed = section.uns["markermap_section"]["probes"].query("status != 'ok'")
+    assert set(zip(failed["section"], failed["gene"], strict=True)) == {("less", f"G{index}") for index in range(3)}
+    assert (section.obs["markermap_label"] == section.obs["cell_type"]).mean() > 0.96
+
+
+def test_joined_slides_that_are_read_as_one_are_warned_of(model, slides):
+    section = ad.concat(slides, join="outer", fill_value=0, label="slide", index_unique="-")
+    with pytest.warns(UserWarning, match="blank in whole parts of column 'slide'"):
+        model.annotate(section)
+
+
+@pytest.mark.parametrize("depth", [25, 100])
+def test_shallow_cells_on_a_wide_panel_are_corrected_and_keep_their_probes(depth):
+    rng, var = np.random.default_rng(0), pd.DataFrame(index=[f"G{index}" for index in range(1500)])
+    codes = rng.integers(4, size=500)
+    rates = (rng.lognormal(0, 1.2, 1500) * rng.lognormal(0, 0.8, (4, 1500)))[codes]
+
+    def counted(rates, total):
+        return rng.poisson(total * rates / rates.sum(axis=1, keepdims=True)).astype(np.float32)
+
+    reference = ad.AnnData(counted(rates, 400), obs={"cell_type": codes.astype(str)}, var=var)
+    section = ad.AnnData(counted(rates * rng.lognormal(0, 0.8, 1500), depth), var=var.copy())
+    mm.tl.annotate(section, reference, **CELLS)
+    assert section.uns["markermap_section"]["sections"]["rescaled"].all()
+    assert (section.var["markermap_probe"] == "ok").all()
+    assert (section.obs["markermap_label"] == codes.astype(str)).mean() > 0.95
