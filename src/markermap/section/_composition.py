@@ -20,7 +20,7 @@ _CELL_EVIDENCE, _GENE_EVIDENCE = 30, 100
 # Other things being equal, a section is seldom made of a type that is rare in the reference.
 _REFERENCE_PRIOR = 5
 # The share of a cell's counts that is usually not its own.
-USUAL_BACKGROUND = 0.3
+_BACKGROUND = 0.3
 # What the reference rules out, a count or a type, is still expected at this part of the average level.
 BLUR = 0.2
 # A measured panel spans more brightness than the markers of a design, and its types are broader than one state.
@@ -59,7 +59,7 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
         spread = (efficiency**2).mean() + 1e-4
 
         # Left free, a high background would explain a section of one type as a faint mix of all.
-        drift = parameters[-1] - logit(USUAL_BACKGROUND)
+        drift = parameters[-1] - logit(_BACKGROUND)
         gain = _CELL_EVIDENCE * each - n_evidence / 2 * np.log(spread)
         gain += mix @ plausibility - _CELL_EVIDENCE * drift**2 / 2
         by_expected = (
@@ -74,7 +74,7 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
     likeliest = (plausibility - n_evidence / 2 * np.log(spreads)).argmax()
     starts = [np.zeros(n_types), np.log(10 * n_types) * (np.arange(n_types) == likeliest)]
     search = partial(minimize, loss, jac=True, method="L-BFGS-B", options={"maxiter": 30, "ftol": 1e-5})
-    searches = [search(np.r_[start, logit(USUAL_BACKGROUND)]) for start in starts]
+    searches = [search(np.r_[start, logit(_BACKGROUND)]) for start in starts]
     mix = softmax(min(searches, key=lambda found: found.fun).x[:-1])
     return mix, _likeliest_background(counts[:SOME_CELLS], shares, mix)
 

@@ -5,7 +5,7 @@ from sklearn.metrics.pairwise import euclidean_distances
 
 from markermap.assay import with_background
 from markermap.readout import as_shares
-from markermap.section._composition import USUAL_BACKGROUND
+from markermap.section._composition import BLUR
 from markermap.section._rules import SectionRules
 from markermap.section._thresholds import ENOUGH_CELLS, ROUNDS
 
@@ -30,7 +30,7 @@ def novelty_scores(rules: SectionRules) -> np.ndarray:
         efficiency = np.median(floored / (expected + 0.5 / depths), axis=0)
         # Only weak probes are allowed for: the markers of a large unknown type would pass for strong ones.
         own = as_shares(own * np.minimum(efficiency, np.median(efficiency)))
-    excess = _excess(seen, with_background(own, as_shares(np.median(floored, axis=0)), USUAL_BACKGROUND))
+    excess = _excess(seen, with_background(own, as_shares(np.median(floored, axis=0)), BLUR))
     # Shallow neighbourhoods are noisier. The last power puts the limit where few cells of known types pass it.
     return _relative(excess * (depths[:, 0] / np.median(depths)) ** 0.25, _LEAST_SHARE_MISFIT, members) ** 1.4
 

@@ -76,4 +76,5 @@ def measure_agreement(x: np.ndarray, raw: np.ndarray, states: States, *, even: b
     # Dividing by totals makes a probe that sees only noise look high in small cells, so its raw values must differ too.
     correlation = shared / np.sqrt(expected * seen + 1e-12) * (in_raw > 2 * chance)
     agreement = np.where(strength * len(x) >= HANDFUL, correlation, np.nan)
-    return agreement, (strength >= np.maximum(_CLEAR_PATTERN, CHANCE * chance)) & (agreement < _LEAST_AGREEMENT)
+    clear = strength >= np.maximum(_CLEAR_PATTERN, CHANCE * (chance + ENOUGH_CELLS / len(x)))
+    return agreement, clear & (agreement < _LEAST_AGREEMENT)
