@@ -213,6 +213,14 @@ def test_flawed_profiles_are_named(profiles, section, draw):
             mm.tl.annotate(section, reference, **options)
 
 
+def test_labels_can_be_declined(draw, section):
+    cells = draw(300)
+    cells.obs["level"] = np.log1p(cells.to_df().iloc[:, 0])
+    mm.tl.annotate(section, cells, labels_key=None, target_keys="level", enable_progress_bar=False)
+    assert {"markermap_level", "markermap_novelty"} <= set(section.obs)
+    assert "markermap_label" not in section.obs
+
+
 def test_a_missing_value_can_be_the_unlabelled_category(draw, section, tmp_path):
     reference = draw(200)
     reference.obs["cell_type"] = reference.obs["cell_type"].astype("string").mask(np.arange(200) < 20)

@@ -133,8 +133,8 @@ class Stages:
         prior = -np.log1p(2 * np.arange(len(free)) / k) + shortlist.prior
         selector = self._selector(prior, k, len(shortlist.forced), _HEAD_START * shortlist.nonlinear)
         size = k + len(shortlist.forced)
-        steps = min(_GATE_WORK // size, _MOST_GATE_STEPS)
-        schedule = _Schedule(128, steps=max(steps, _MOST_GATE_STEPS // 3 * shortlist.nonlinear.any(), 1), passes=0)
+        least = _MOST_GATE_STEPS // 3 if shortlist.nonlinear.any() else 1
+        schedule = _Schedule(128, steps=max(min(_GATE_WORK // size, _MOST_GATE_STEPS), least), passes=0)
         noise = torch.from_numpy(np.sqrt(_SELECT_NOISE**2 + shortlist.noise))
         module = self._gated_network(selector, N_COMPONENTS, noise)
         inputs = [at_equal_depth(self.reference, cells, np.r_[shortlist.forced, free])[None] for cells in self._parts]
@@ -190,7 +190,9 @@ class Stages:
             noise=noise,
         )
         inputs = refit_inputs(self.reference, panel, np.random.default_rng(self.seed))
-        scores = components and [components(self.reference.standardized(c, components.genes)) for c in self._parts]
+        scores = None
+        if components is not None:
+            scores = [components(self.reference.standardized(cells, components.genes)) for cells in self._parts]
         train, validation = self._batches(inputs, scores, _REFIT, selecting=False)
         share = _REFIT_SIZES[0] / float(np.clip(len(panel), *_REFIT_SIZES))
         plan = self._plan(module, self._n_epochs(train, _REFIT, share), _REFIT_RATES)

@@ -37,7 +37,7 @@ class NumberRows:
                 values = np.array(pointed, dtype=np.float32)
             except ValueError:
                 values = np.array([text if is_number(text) else "nan" for text in map(clean, pointed)], np.float32)
-        for position in np.flatnonzero(~np.isfinite(values)):
+        for position in np.flatnonzero(~np.isfinite(values)).tolist():
             if self.gaps and clean(fields[position]) in MISSING:
                 continue
             raise self.table.error(

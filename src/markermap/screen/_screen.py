@@ -111,7 +111,7 @@ class Screen:
         the picks of a search that ignores the assay, and so finds genes that code for several types at once.
         """
         constraints, pool, n_forced = self.constraints, self._pool, len(self._forced)
-        main = self._complete(self._start(self.levels), show_progress=self.show_progress)
+        main = self._complete(self._start(), show_progress=self.show_progress)
         panel = main.taken[n_forced:]
 
         nonlinear, spare = [], []
@@ -119,7 +119,7 @@ class Screen:
             self._patterns = self._telling(self._find_patterns(main), pool[main.taken])
             nonlinear = [gene for pattern in self._patterns for gene in pattern.genes if constraints.allowed[gene]]
             if coding and self.levels.sd.any():
-                main = self._start(Scaler(*np.zeros((2, self.features.shape[1]), np.float32)))
+                main = self._start(for_assay=False)
                 main.grow(~self._is_free, n_forced)
             main.grow(self._is_free, _SPARES)
             spare = main.taken[n_forced:]
@@ -160,12 +160,14 @@ class Screen:
             scores |= {gene: 0.0 for gene in self.constraints.forced if gene not in scores}
         return np.array(list(scores)), np.array(list(scores.values()))
 
-    def _start(self, levels: Scaler) -> Search:
-        """Return a search of the pool that has taken nothing yet."""
-        loss = self.objective.loss(
-            self.features.columns(self._pool), levels[self._pool], self._appeal.of_columns(self._pool)
-        )
-        return Search(loss, np.exp(self._prior[self._pool]))
+    def _start(self, *, for_assay: bool = True) -> Search:
+        """Return a search of the pool that has taken nothing yet. Only one `for_assay` minds how bright genes are."""
+        pool = self._pool
+        levels, appeal, prior = self.levels[pool], self._appeal.of_columns(pool), self._prior[pool]
+        if not for_assay:
+            levels, prior = Scaler(*np.zeros((2, len(pool)), np.float32)), prior + appeal.ubiquity
+            appeal = appeal.of_columns(pool[:0], len(pool))
+        return Search(self.objective.loss(self.features.columns(pool), levels, appeal), np.exp(prior))
 
     def _find_patterns(self, search: Search) -> list[Pattern]:
         """Look for nonlinear markers of the labels that `search` still confuses, and of each target's two ends."""

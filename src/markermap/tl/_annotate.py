@@ -1,6 +1,7 @@
 """Annotate a section whose panel someone else designed."""
 
 from collections.abc import Iterable
+from types import EllipsisType
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -41,7 +42,7 @@ def annotate(
     section: Data,
     reference: Data | pd.DataFrame,
     *,
-    labels_key: str | None = None,
+    labels_key: str | EllipsisType | None = ...,
     layer: str | None = None,
     reference_layer: str | None = None,
     section_key: str | None = None,
@@ -74,7 +75,7 @@ def annotate(
         on any linear scale: a table of genes by types, or an AnnData with one row for each type.
     labels_key
         The reference's `obs` column of cell types. Mean profiles need none: they are named by the table's columns, or
-        by `obs_names`.
+        by `obs_names`. With `None`, a reference of cells gives no labels, but still targets, novelty and imputation.
     layer, reference_layer
         The section's and the reference's layer to use instead of `X`.
     section_key, rescale, min_counts, scale
@@ -114,14 +115,22 @@ def annotate(
         warn(f"{estimated.sum():,} of the section's genes were imputed, and are left out: estimates are no evidence.")
     measured = as_frame(cells.var)[~estimated]
 
+    # Labels that were forgotten are a mistake; labels that were declined are not.
+    declined, labels_key = labels_key is None, labels_key if isinstance(labels_key, str) else None
     targets = [target_keys] if isinstance(target_keys, str) else list(() if target_keys is None else target_keys)
     keys = [key for key in (labels_key, batch_key, parent_key, *targets) if key is not None]
     with known_as(layer="reference_layer", scale="reference_scale"):
-        stand_in = _stand_in(reference, reference_layer, keys, measured, has_labels=labels_key is not None)
-        labels_key = "type" if labels_key is None else labels_key
-        genes, types = _shared_genes(as_frame(stand_in.var), measured), _types(stand_in, labels_key, unlabeled_category)
-        are_profiles = isinstance(reference, pd.DataFrame) or _profiles.has_one_row_each(stand_in, labels_key, types)
+        stand_in = _stand_in(reference, reference_layer, keys, measured)
+        genes, are_profiles = _shared_genes(as_frame(stand_in.var), measured), isinstance(reference, pd.DataFrame)
+        if labels_key is None and not are_profiles and not (declined and _profiles.are_cells(stand_in.obs_names)):
+            stand_in.obs["type"], are_profiles = _profiles.types_of_rows(stand_in.obs_names), True
+        labels_key = "type" if are_profiles else labels_key
+        types = _types(stand_in, labels_key, unlabeled_category)
+        are_profiles = are_profiles or (
+            labels_key is not None and _profiles.has_one_row_each(stand_in, labels_key, types)
+        )
         if are_profiles:
+            assert labels_key is not None
             _refuse_for_profiles(batch_key=batch_key, target_keys=targets or None, scale=reference_scale)
             stand_in, genes = _profiles.usable(stand_in[types >= 0], labels_key, genes)
             types = np.arange(stand_in.n_obs)
@@ -141,9 +150,7 @@ def annotate(
     return model
 
 
-def _stand_in(
-    reference: Data | pd.DataFrame, layer: str | None, keys: list[str], section: pd.DataFrame, *, has_labels: bool
-) -> AnnData:
+def _stand_in(reference: Data | pd.DataFrame, layer: str | None, keys: list[str], section: pd.DataFrame) -> AnnData:
     """Return data that shares the matrix and takes what training writes, which could replace a panel of the user's."""
     if isinstance(reference, pd.DataFrame):
         if keys or layer is not None:
@@ -155,13 +162,13 @@ def _stand_in(
     source = _only_modality(reference, "reference")
     check_unique_genes(source.var_names)
     columns = pd.DataFrame({key: obs_column(reference, source, key) for key in keys}, index=source.obs_names).copy()
-    if not has_labels:
-        columns["type"] = _profiles.types_of_rows(source.obs_names)
     return AnnData(get_matrix(source, layer), obs=columns, var=as_frame(source.var).copy())
 
 
-def _types(reference: AnnData, labels_key: str, unlabeled: Any) -> np.ndarray:
+def _types(reference: AnnData, labels_key: str | None, unlabeled: Any) -> np.ndarray:
     """Return a code for each row's label, -1 for none, whatever the labels' order."""
+    if labels_key is None:
+        return np.full(reference.n_obs, -1)
     names = reference.obs[labels_key].astype(object).map(str, na_action="ignore")
     return pd.Categorical(names.mask(names.isin(["", *[str(unlabeled)] * (unlabeled is not None)]))).codes.astype(int)
 

@@ -32,10 +32,16 @@ def of_table(table: pd.DataFrame, section_var: pd.DataFrame) -> AnnData:
     return AnnData(values.to_numpy().T, obs=pd.DataFrame({"type": types}, _numbers(len(types))), var=values[[]])
 
 
+def are_cells(rows: pd.Index) -> bool:
+    """Tell whether these are the names of cells, and not of types."""
+    names = _named(rows).index
+    return not names.is_unique or _are_serial(names)
+
+
 def types_of_rows(rows: pd.Index) -> pd.Categorical:
     """Return the rows' names as types, for a reference that names no labels."""
     names = _named(rows).index
-    if not names.is_unique or _are_serial(names):
+    if are_cells(names):
         raise ValueError(
             f"The reference's rows, such as {listing(names[:2])}, look like cells. Name its column of cell types with "
             f"{option('labels_key')}. Without one, each row is taken for the mean profile of the type that it names."
