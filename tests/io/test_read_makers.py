@@ -113,6 +113,7 @@ def test_baysor(tmp_path, form):
             file["matrix"], file["row_attrs/Name"] = COUNTS.T if form == "loom" else COUNTS, np.array(GENES, "S")
             file["col_attrs/Name"], file["col_attrs/CellID"] = np.array(names, "S"), np.arange(1.0, 5)
     check(read_expression(tmp_path), names)
+    assert read_measured_genes(tmp_path).index.tolist() == GENES
 
 
 def test_a_loom_files_text_stays_text(tmp_path):

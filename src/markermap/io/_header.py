@@ -55,7 +55,8 @@ def _read_features(path: Path, encoding: str | None) -> pd.DataFrame:
     file = _makers.find_matrix(path)
     kind, groups = identify(file)
     with only_warnings_from("markermap"):
-        if kind == "table" and not is_parquet(file):
+        # Only where rows are cells do the first few name every gene. Baysor's are genes.
+        if kind == "table" and SECTION_TABLE.search(file.name) and not is_parquet(file):
             table = Table(file, _counts.LIMIT, sheet=None, encoding=encoding)
             table.stop_after_head()
             return _counts.read_counts(table, "cells-by-genes").var
