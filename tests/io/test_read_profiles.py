@@ -30,10 +30,11 @@ def test_every_layout_gives_genes_by_types(tmp_path, way):
 
 
 @pytest.mark.parametrize("turned", [False, True])
-def test_clusters_keep_their_numbers(tmp_path, turned):
-    table = PROFILES.set_axis([1, 2, 3, 5, 8, 13], axis=1).rename_axis(index="gene", columns="cluster")
+@pytest.mark.parametrize("last", ["13", "8.10"])
+def test_clusters_keep_their_numbers(tmp_path, turned, last):
+    table = PROFILES.set_axis([1, 2, 3, 5, 8, last], axis=1).rename_axis(index="gene", columns="cluster")
     (table.T if turned else table).to_csv(tmp_path / "means.csv")
-    assert read_profiles(tmp_path / "means.csv", SECTION).loc["Vip", "13"] == 2.75
+    assert read_profiles(tmp_path / "means.csv", SECTION).loc["Vip", last] == 2.75
 
 
 @pytest.mark.parametrize("gap", ["", "NA", "#DIV/0!"])

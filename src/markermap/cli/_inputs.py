@@ -68,7 +68,7 @@ def load_reference(options: Options, *, may_be_profiles: bool = False) -> AnnDat
         if options.labels_file is not None and (argument == "labels_key" or not has_column(data, adata, key)):
             return _column_of_table(adata, key, argument, options)
         if adata.obs.columns.empty and data is adata:
-            way_out = " If it holds each type's mean, leave --labels out." * may_be_profiles
+            way_out = " If it holds each type's mean, pass it as a table and leave --labels out." * may_be_profiles
             raise ValueError(
                 f"The data has no columns, so none is {key!r}. Give a table that has it as --labels-file.{way_out}"
             )

@@ -19,7 +19,7 @@ from markermap._text import (
     keyword,
     share,
 )
-from markermap.io._annotations import add_positions, as_annotations
+from markermap.io._annotations import add_positions, as_categories, as_column, storable_names
 from markermap.io._cosmx import name_by_fov
 from markermap.io._damage import report_damage
 from markermap.io._numbers import NumberRows
@@ -43,17 +43,17 @@ _NUMBER_LIKE = re.compile(r"[-+]?([\d\s.,']+(e[-+]?\d+)?|inf)|-", re.IGNORECASE)
 
 
 def read_counts(
-    table: Table, orientation: Orientation | None, *, usually_cells: bool = False, gaps: bool = False
+    table: Table, orientation: Orientation | None, *, usually_cells: bool = False, are_means: bool = False
 ) -> AnnData:
     """Stream a table into a sparse matrix. Columns that are not expression become `obs` or `var` columns.
 
-    With `usually_cells`, the rows are taken for cells where no name shows what they are. With `gaps`, a missing
-    value is NaN and no error.
+    With `usually_cells`, the rows are taken for cells where no name shows what they are. With `are_means`, a missing
+    value is NaN and no error, and annotations stay text, since one may name the types.
     """
     header, names, body = _find_header(table)
     name_column, notes, measured = _sort_columns(table, header, names, body)
     columns = [table.as_name(names[position], header.line) for position in measured]
-    numbers = NumberRows(table, columns, gaps)
+    numbers = NumberRows(table, columns, are_means)
     rows: list[str] = []
     texts: dict[int, list[str]] = {position: [] for position in notes}
     run = slice(measured[0], measured[-1] + 1) if measured[-1] - measured[0] + 1 == len(measured) else None
@@ -79,7 +79,8 @@ def read_counts(
             f"If `markermap impute` wrote {table.name}, most of its values are estimates, and a table does not say "
             "which. They are read as measurements, so pass the cells as they were measured."
         )
-    frame = as_annotations(list(zip(titles, texts.values(), strict=True)), pd.Index(rows))
+    annotations = map(as_categories if are_means else as_column, texts.values())
+    frame = pd.DataFrame(dict(zip(storable_names(titles), annotations, strict=True)), index=pd.Index(rows))
     if len(rows) > 1 and keyword(rows[-1]) in TOTAL_WORDS:
         logger.info(f"Skipped the row of totals in {table.name}.")
         matrix, frame = matrix[:-1], frame.iloc[:-1].copy()
@@ -109,8 +110,9 @@ def _find_header(table: Table) -> tuple[Row, list[str], list[Row]]:
         raise ValueError(f"{table.name} has a header but no rows of values. Export it again.")
     names = table.column_names(header, body)
     labels = [name for name in names[1:] if name]
-    # Cells or genes may be named by number, but those numbers are whole and do not repeat.
-    numbered = all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels)
+    # Columns may be named by numbers that do not repeat. Beside named rows those need not be whole: subcluster 1.2.
+    is_plain = all(map(str.isdecimal, labels)) or _holds_text([row.get(0) for row in body])
+    numbered = is_plain and len(set(labels)) == len(labels)
     if share(map(is_number, labels)) > 0.5 and not (numbered and keyword(names[0]) in (*INDEX_WORDS, *_NAME_WORDS)):
         raise table.error(header.line, "there are values where a header should be. Add a row that names the columns.")
     return header, names, body

@@ -33,7 +33,7 @@ def read_profiles(
     table = Table(path, _counts.LIMIT, sheet=sheet, encoding=encoding)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*names are not unique")
-        read = _counts.read_counts(table, "cells-by-genes", gaps=True)
+        read = _counts.read_counts(table, "cells-by-genes", are_means=True)
 
     def n_shared(names: pd.Index) -> int:
         return len(match_genes(names, section_genes).found)
