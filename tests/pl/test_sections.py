@@ -143,6 +143,8 @@ def test_plots_of_many_types_fit_a_page_and_say_what_they_left_out(atlas):
 def test_a_probe_that_could_not_be_judged_is_not_called_working(section):
     section.var["markermap_agreement"] = np.nan
     assert legend(pl.probes(section, show=False))[0] == "Not judged (1)"
+    section.var.loc[section.var_names[3], "markermap_probe"] = "ok"  # It has no efficiency, so it cannot be drawn.
+    assert legend(pl.probes(section, show=False))[0] == "Not judged (2)"
 
 
 def test_a_probe_without_an_efficiency_is_counted(section):

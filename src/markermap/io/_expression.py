@@ -10,6 +10,7 @@ import h5py
 from anndata import AnnData, OldFormatWarning
 from mudata import MuData
 
+from markermap._checks import check_choice
 from markermap._messages import logger, option
 from markermap.data import Data, choose_table, drop_controls, find_controls, is_spatialdata
 from markermap.io import _counts, _loom, _makers, _spatialdata, _stores, _tenx
@@ -74,8 +75,8 @@ def read_expression(
     ``obsm["spatial"]`` and the columns of the instrument's table of cells in ``obs``. Where probes are named for
     several paralogues, such as ``HBA1/2``, ``var["paralogues"]`` marks them.
     """
-    if orientation not in (None, *get_args(Orientation)):
-        raise ValueError(f"{option('orientation')} must be 'cells-by-genes' or 'genes-by-cells', not {orientation!r}.")
+    if orientation is not None:
+        check_choice("orientation", orientation, get_args(Orientation))
     options = {"orientation": orientation, "genome": genome, "feature_type": feature_type, "table": table}
     if is_spatialdata(path):
         _check_options(options, "SpatialData", "the object")

@@ -9,6 +9,7 @@ from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullLocator
 from matplotlib.transforms import Bbox
 
+from markermap._checks import whole_number
 from markermap._messages import listing
 from markermap.data import Data
 from markermap.pl._canvas import Canvas, draw_grid
@@ -65,23 +66,23 @@ def probes(
     >>> model.annotate(section)
     >>> mm.pl.probes(section)
     """
-    if not isinstance(n_names, int | np.integer) or n_names < 0:
-        raise ValueError(f"`n_names` must be a whole number of at least 0, not {n_names!r}.")
+    n_names = whole_number("n_names", n_names, 0)
     checked = _read(Source(adata, key, modality), section)
-    table = checked[checked["efficiency"].notna()].copy()
+    kinds = checked["status"].where((checked["status"] != "ok") | checked["agreement"].notna(), "unjudged")
+    table = checked.assign(kind=kinds)[checked["efficiency"].notna()].copy()
     table["x"], table["y"] = table["efficiency"].clip(_LOWEST_EFFICIENCY), table["agreement"].fillna(_UNJUDGED)
 
     canvas = Canvas(ax, show, (34, 24))
     ax = canvas.ax
     handles, names, area = [], [], np.clip(20 / len(table), 0.05, 0.25) * em() ** 2
-    is_suspect = table["status"] != "ok"
-    kinds = table["status"].where(is_suspect | table["agreement"].notna(), "unjudged")
     for kind, (name, color) in _KINDS.items():
-        if len(these := table[kinds == kind]):
+        # The legend also counts the probes that cannot be drawn.
+        if n_probes := (kinds == kind).sum():
+            these = table[table["kind"] == kind]
             size, alpha = (area, 0.6) if kind in ("ok", "unjudged") else (0.35 * em() ** 2, 1)
             dots: dict[str, Any] = {"color": color, "alpha": alpha, "linewidths": 0, "rasterized": len(these) > 2000}
             handles.append(ax.scatter(these["x"], these["y"], size, **dots))
-            names.append(f"{name} ({len(these):,})")
+            names.append(f"{name} ({n_probes:,})")
     has_unjudged = bool(table["agreement"].isna().any())
     ax.set(xscale="log", xlim=(min(table["x"].min(), 0.5) / 1.8, max(table["x"].max(), 2) * 1.8))
     ax.set(xlabel="Efficiency (1 is typical)", ylabel="Agreement with the reference")
@@ -94,7 +95,7 @@ def probes(
     canvas.legend(handles, names, "Probes")
     if len(table) < len(checked):
         canvas.note(f"{len(table):,} of {len(checked):,} probes: those that have an efficiency.")
-    suspects = table[is_suspect].sort_values(["status", "y", "x"])
+    suspects = table[table["status"] != "ok"].sort_values(["status", "y", "x"])
     _name_points(canvas, suspects.head(n_names), len(suspects))
     return canvas.finish(ax)
 
