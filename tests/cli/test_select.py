@@ -210,7 +210,8 @@ def test_demo_replaces_an_earlier_demo(run, cells):
 def test_an_add_on_from_a_section_and_a_catalogue(run, cells, without_figures, read_page):
     cells[:, ["G0", "G1"]].copy().write_h5ad("section.h5ad")
     values = cells.X.toarray()
-    values[:, cells.var_names.get_indexer(["G5", "G6", "G7", "G8"])] += cells[:, "G0"].X.toarray()
+    alike = cells.var_names.get_indexer(["G0", "G5", "G6", "G7", "G8"])
+    values[:, alike] += 2 * cells[:, "G9"].X.toarray()
     cells.X = sparse.csr_matrix(values)
     cells.write_h5ad("cells.h5ad")
     Path("catalogue.txt").write_text("\n".join(["7SK", "G5", "G6", "G7", "MTND1", *(f"X{n}" for n in range(50))]))

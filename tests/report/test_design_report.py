@@ -43,8 +43,10 @@ def test_a_model_with_test_cells_is_compared_and_its_failures_come_first(adata, 
     assert "return when the cells are resampled" in top
     assert "with a random panel" in top
     assert "ENSG" not in page.text
-    best = model.get_substitutes(model.get_markers().index[0], 1)
-    assert f"{adata.var.loc[best.index[0], 'feature_name']} ({best['correlation'].iloc[0]:.2f})" in page.text
+    best = model.get_substitutes(n_substitutes=1)["correlation"].droplevel(0)
+    assert len(best) == 6 - page.text.count("None is alike") > 0
+    for gene, correlation in best.items():
+        assert f"{adata.var.loc[gene, 'feature_name']} ({correlation:.2f})" in page.text
     assert "rebuilt with an R²" in page.text
     source = (tmp_path / "new" / "panel.html").read_text(encoding="utf-8")
     assert source.count('<th scope="row">&lt;b&gt;B&lt;/b&gt; twin</th>') == 1
