@@ -68,7 +68,7 @@ def _on_size(fit: Fit) -> str:
         amount = f"about {needed} of the {size} genes" if needed < size else f"all {size} genes, and may gain from more"
         sentences.append(f"{job} {amount} ({score} {fit.curve[metric][needed - 1]:.2f}).")
     variation = np.array(fit.curve.get("structure_r2", [np.nan]))
-    if np.isfinite(variation[-1]) and size >= 4:
+    if np.isfinite(variation[-1]) and size >= 8:
         gain, last = variation[-1] - variation[-1 - size // 4], f"the last {size // 4}"
         trend = f"{last} still add {gain:.0%}" if gain >= _TOLERANCE else f"{last} add next to nothing"
         shown = np.maximum(variation, 0)

@@ -34,7 +34,7 @@ def build_screen(
     structure = task.structure if settings.alpha > 0 else None
     return Screen(
         *reference.normalized,
-        reference.expression.dispersion(),
+        reference.expression.amounts(),
         constraints,
         Objective(settings.alpha, labels, parents, targets, structure, task.batches, gram),
         task.rng,

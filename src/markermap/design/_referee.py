@@ -7,13 +7,13 @@ from markermap.design._inputs import at_equal_depth
 from markermap.design._task import DesignTask
 
 _NEIGHBOURS, _MOST_CELLS = 15, 4000
-# The standard errors that the challenger must lead by: more against a panel that was chosen for an assay, whose merit
-# the reference's own cells do not show.
-_CLEAR = {False: 1, True: 3}
+# The standard errors by which to beat a panel that was chosen for an assay, whose merit the reference's own cells
+# do not show.
+_CLEAR = 3
 
 
 def is_better(task: DesignTask, components: list[np.ndarray], challenger: np.ndarray, holder: np.ndarray) -> bool:
-    """Tell whether a validation cell's neighbours say more of it on one panel than on another, beyond chance.
+    """Tell whether a validation cell's neighbours say more of it on one panel than on another.
 
     Neighbours see nonlinear markers too, and favour neither the screen's model nor the gate's. `components` are those
     of the training and the validation cells.
@@ -45,4 +45,4 @@ def is_better(task: DesignTask, components: list[np.ndarray], challenger: np.nda
         settings, labels = task.settings, parts[1].labels
         sizes = np.maximum(np.bincount(parts[0].labels + 1, minlength=len(reference.source.classes) + 1), 1.0)
         gains *= (np.r_[1, settings.weights_of(reference.source.classes)] * sizes**-settings.class_balance)[labels + 1]
-    return bool(gains.mean() > _CLEAR[task.can_mark_all_types] * gains.std() / np.sqrt(len(gains)))
+    return bool(gains.mean() > _CLEAR * task.can_mark_all_types * gains.std() / np.sqrt(len(gains)))

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from markermap.data import Block, Scaler, cell_totals, iter_blocks, log_at_depth, to_depth, typical_total
-from markermap.screen._appeal import dispersion
 from markermap.screen._features import Features
 
 # Beyond this, a value is no logarithm of expression, and would overflow.
@@ -56,9 +55,9 @@ class Expression:
         values = self.values if genes is None else self.values[:, genes]
         return values if self.totals is None else bring(_amounts(values), self.depth, totals=self.totals)
 
-    def dispersion(self) -> np.ndarray:
-        """Return each gene's dispersion, or ones for scaled values."""
-        return np.ones(self.values.shape[1]) if self.totals is None else dispersion(Scaler.fit(self.normalized()))
+    def amounts(self) -> Scaler:
+        """Return the mean and deviation of each gene's normalised counts: all zeros for scaled values."""
+        return Scaler(*np.zeros((2, self.values.shape[1]))) if self.totals is None else Scaler.fit(self.normalized())
 
     def features(self, scaler: Scaler) -> tuple[Features, Scaler]:
         """Return the standardised logs, and what takes them back: all zeros for scaled values, where nothing does.

@@ -19,7 +19,7 @@ from markermap.screen._variation import Unexplained
 
 # Beside the variation's loss, the weights of confusion among the reference's own cells, of types without markers of
 # their own, and of the targets. The first two fall to nothing as the types are settled, and the variation takes over.
-_CONFUSED, _UNMARKED, _TARGETS = 1 / 3, 1 / 6, 6
+_CONFUSED, _UNMARKED, _TARGETS = 1 / 6, 1 / 12, 6
 # In a hierarchy, the share of the labels' loss that is the parents'.
 _PARENT_SHARE = 0.4
 # The weight of the types in the variation, where a class of this many cells counts half.
@@ -155,7 +155,7 @@ def _in_assay(x: np.ndarray, levels: Scaler) -> tuple[np.ndarray, np.ndarray]:
     counted = levels.sd > 0
     if not counted.any():
         return x, np.zeros(x.shape[1], np.float32)
-    assay = Assay()
+    assay = Assay(stray_counts=0.1)  # with the default, the faint genes that follow a state would be lost
     expected = assay.expect_cells(np.expm1(x * levels.sd + levels.mean))
     part = expected / (1 + expected)
     noise = assay.overdispersion * (part**2).mean(axis=0) + (part * (1 - part)).mean(axis=0)

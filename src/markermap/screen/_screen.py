@@ -9,7 +9,7 @@ import numpy as np
 
 from markermap._messages import progress
 from markermap.data import Scaler
-from markermap.screen._appeal import Appeal, ubiquity
+from markermap.screen._appeal import Appeal
 from markermap.screen._budget import Allowance, Budget
 from markermap.screen._constraints import Constraints
 from markermap.screen._criteria import Blend, Confusion, Criterion
@@ -49,14 +49,14 @@ class Shortlist(NamedTuple):
 class Screen:
     """Greedy selection on the training cells.
 
-    `levels` takes `features` back to `log1p` of normalised counts, and `dispersion` is that of those counts.
-    `thinned` says that the cells are a sample in which
-    the large classes were cut down. About `pool_size` genes compete, and always those in `keep`.
+    `levels` takes `features` back to `log1p` of normalised counts, and `amounts` describes those counts.
+    `thinned` says that the cells are a sample in which the large classes were cut down. About `pool_size` genes
+    compete, and always those in `keep`.
     """
 
     features: Features
     levels: Scaler
-    dispersion: np.ndarray
+    amounts: Scaler
     constraints: Constraints
     objective: Objective
     rng: np.random.Generator
@@ -76,9 +76,9 @@ class Screen:
         classes, slices = (
             [self.features.class_moments(codes) for codes in each] for each in (objective.groupings, objective.slices)
         )
-        everywhere = np.min([ubiquity(as_logs(moments, self.levels)) for moments in classes + slices], axis=0)
+        self._appeal = Appeal.of(self.amounts, [as_logs(moments, self.levels) for moments in classes + slices])
         # A ubiquitous gene's merit falls by a factor of e in all losses, and by far more in the variation's.
-        self._appeal, self._prior = Appeal(self.dispersion, everywhere), constraints.prior - everywhere
+        self._prior = constraints.prior - self._appeal.ubiquity
         if self.thinned:
             # In a sample, a rare type can be told by lacking all other markers. Among all cells it cannot: far more
             # cells of common types have lost theirs by chance.
@@ -94,7 +94,7 @@ class Screen:
         allowed = np.flatnonzero(constraints.allowed)
         free = [best_in_turn(scores, allowed, size), np.intersect1d(self.keep, allowed)]
         if objective.structure is not None and self.levels.sd.any():
-            free.append(best_in_turn((self.dispersion * np.exp(self._prior))[None], allowed, size // 3))
+            free.append(best_in_turn((self._appeal.dispersion * np.exp(self._prior))[None], allowed, size // 3))
         if slices:  # or the many contrasts of classes would crowd out their few
             along = np.vstack([contrast_scores(moments) for moments in slices])
             free.append(best_in_turn((along + 1e-3) * np.exp(self._prior), allowed, size // 3))
@@ -166,7 +166,7 @@ class Screen:
         levels, appeal, prior = self.levels[pool], self._appeal.of_columns(pool), self._prior[pool]
         if not for_assay:
             levels, prior = Scaler(*np.zeros((2, len(pool)), np.float32)), prior + appeal.ubiquity
-            appeal = appeal.of_columns(pool[:0], len(pool))
+            appeal = Appeal.of(levels, [])
         return Search(self.objective.loss(self.features.columns(pool), levels, appeal), np.exp(prior))
 
     def _find_patterns(self, search: Search) -> list[Pattern]:
