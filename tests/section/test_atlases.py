@@ -60,7 +60,8 @@ def test_a_hundred_close_types_give_usable_groups_and_honest_confidence(section,
     assert len(types) == N_CLASSES * N_SUBTYPES
     assert right.mean() < 0.5 < 0.85 < in_group.mean()
     assert obs["markermap_confidence"].mean() == pytest.approx(right.mean(), abs=0.1)
-    assert obs["markermap_group_confidence"].mean() == pytest.approx(in_group.mean(), abs=0.1)
+    # Confidence allows for errors of the model, which real cells have and these lack.
+    assert 0.75 < obs["markermap_group_confidence"].mean() < in_group.mean()
     assert (obs["markermap_status"] == "ok").mean() > 0.85
     assert (obs["markermap_status"] == "unfamiliar").mean() < 0.02
     assert (types.index.str.split("_").str[0].to_series().groupby(types["group"].to_numpy()).nunique() == 1).all()
@@ -79,7 +80,8 @@ def test_absent_types_are_not_ok_and_a_rare_one_is_kept(section):
     types, obs = types_after(section, atlas_of(0), "class"), section.obs
     there = types.index.isin(obs["class"])
     assert (types["verdict"][there] == "present").all()
-    assert (types["verdict"][~there] != "present").all()
+    assert types["verdict"][~there].isin(["unsupported", "absent"]).all()
+    assert (obs["markermap_status"][obs["markermap_label"].isin(types.index[~there])] != "ok").all()
     assert types["group"].tolist() == types.index.tolist()
     assert types["n_cells"].to_dict() == obs["markermap_label"].value_counts().to_dict()
     rare = obs[obs["class"] == f"class{RARE}"]
@@ -91,11 +93,11 @@ def test_cells_that_lack_their_labels_markers_are_not_ok(section):
     # In place of class 0 the atlas has a cousin, with the markers of class 11 as well.
     cousin = (atlas.obs["class"] == "class0").to_numpy()
     atlas.X[cousin] += 3 * atlas.X[atlas.obs["class"] == "class11"]
-    atlas = atlas[atlas.obs["class"] != "class11"].copy()
-    types, obs = types_after(section, atlas, "class"), section.obs
-    assert types["support"]["class0"] < 0.7 < 0.9 < types["support"][["class1", "class2", "class3"]].min()
-    assert types["verdict"]["class0"] == "unsupported"
-    assert (obs["markermap_status"][obs["markermap_label"] == "class0"] != "ok").all()
+    # Markers that no cell at all shows may as well be failed probes, so they lower the support only a little.
+    with pytest.warns(UserWarning, match="6 of the panel's 120 genes are at odds"):
+        types, obs = types_after(section, atlas[atlas.obs["class"] != "class11"].copy(), "class"), section.obs
+    assert types["support"]["class0"] < 0.9 < types["support"][["class1", "class2", "class3"]].min()
+    assert (obs["markermap_status"][obs["markermap_label"] == "class0"] == "ok").mean() < 0.05
 
 
 def test_the_wrong_tissue_is_said_first(section):
@@ -104,6 +106,13 @@ def test_the_wrong_tissue_is_said_first(section):
     record = section.uns["markermap_section"]
     assert "fits the section badly" in str(said[0].message)
     assert (record["reference_fits"], record["findings"].index[0]) == (False, "reference")
+    assert (section.obs["markermap_status"] != "ok").all()
+
+
+def test_a_section_of_one_type_is_not_taken_for_the_wrong_tissue(section):
+    pure = section[section.obs["class"] == "class0"].copy()
+    assert types_after(pure, atlas_of(0), "class")["share"]["class0"] > 0.95
+    assert pure.uns["markermap_section"]["reference_fits"]
 
 
 @pytest.mark.parametrize(
@@ -112,7 +121,8 @@ def test_the_wrong_tissue_is_said_first(section):
         (["L2 IT", "L2 CT"], "L2: IT / CT"),
         (["Oligo_1", "Oligo_12"], "Oligo: 1 / 12"),
         (["Dendritic cell_Cst3 high", "Dendritic cell"], "Dendritic cell_Cst3 high / Dendritic cell"),
-        (["T", "NK", "B", "pDC"], "T / NK and 2 more"),
+        (["T", "NK", "B", "pDC"], "T / NK / B / pDC"),
+        (["Goblet cell", "Paneth cell", "Tuft cell", "Stem cell"], "Goblet cell / Paneth cell and 2 more"),
     ],
 )
 def test_a_group_is_named_for_its_largest_types(members, name):

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import approx_fprime
 
+import markermap as mm
 from markermap.section import _composition
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -153,3 +154,11 @@ def test_the_compositions_gradient_is_that_of_its_loss(draw, monkeypatch):
     monkeypatch.setattr(_composition, "minimize", spy)
     _composition.estimate_composition(counts, np.random.default_rng(0).dirichlet(np.ones(45), 4), np.arange(1, 5) / 10)
     np.testing.assert_allclose(*gradients[:2], rtol=0.05, atol=0.2)
+
+
+@pytest.mark.parametrize("n_genes", [5, 10])
+def test_a_few_deep_genes_do_not_make_all_cells_one_type(draw, panel, n_genes):
+    model = mm.tl.annotate(draw(assay=0)[:, panel[:n_genes]].copy(), draw(seed=0), labels_key="cell_type")
+    for assay in range(8):
+        section = draw(assay=assay)
+        assert accuracy(model, section, rescale=True) > 0.85

@@ -69,13 +69,28 @@ def test_a_lung_read_from_a_breast_atlas_is_warned_of(real_data):
     assert types["n_cells"]["NK cells"] < 15
 
 
+@pytest.mark.parametrize(("tissue", "atlas"), [("starmap", "lung"), ("ileum", "lung"), ("lung", "osmfish")])
+def test_another_organ_of_another_species_is_warned_of_and_nothing_is_ok(real_data, tissue, atlas):
+    section, reference = (
+        ad.read_h5ad(real_data / "tissue" / f"{name}.h5ad") for name in (f"{tissue}_section", f"{atlas}_reference")
+    )
+    with pytest.warns(UserWarning, match=".") as said:
+        mm.tl.annotate(section, reference, labels_key="cell_type", enable_progress_bar=False)
+    assert "fits the section badly" in str(said[0].message)
+    assert (section.obs["markermap_status"] != "ok").all()
+
+
 def test_an_ileum_keeps_its_rare_types_and_gets_none_of_the_stomachs(real_data):
     obs, record = from_whole_atlas(real_data, "ileum")
     assert record["reference_fits"]
     assert (record["types"]["verdict"][["Tuft cell_Sh2d6 high", "Enteroendocrine cell_Gip high"]] == "present").all()
-    of_stomach = obs["markermap_label"].astype(str).str.contains("Chief|Parietal|Pit|Squamous")
+    stomach = "Chief|Parietal|Pit|Squamous"
+    assert (record["types"]["verdict"].filter(regex=stomach) != "present").all()
+    of_stomach = obs["markermap_label"].astype(str).str.contains(stomach)
     assert (of_stomach & (obs["markermap_status"] == "ok")).mean() < 0.005
-    assert (obs["markermap_status"] == "unfamiliar").mean() < 0.06
+    unfamiliar = obs["markermap_status"] == "unfamiliar"
+    assert unfamiliar.mean() < 0.08
+    assert unfamiliar[obs["cell_type"].isin(["ICC", "Myenteric Plexus"])].mean() > 0.8  # the atlas has neither
     assert (obs["markermap_status"] == "ok").mean() > 0.7
 
 

@@ -17,12 +17,12 @@ from markermap.section._groups import join_confused
 from markermap.section._novelty import UNFAMILIAR, novelty_scores
 from markermap.section._query_reader import QueryReader
 from markermap.section._rules import SectionRules
+from markermap.section._thresholds import AMBIGUOUS
 from markermap.section._trust import check_imputation
 from markermap.section._types import TypeEvidence, describe_types
 
 STATUSES = ("ok", "few_counts", "ambiguous", "unfamiliar", "unsupported")
 PROBE_STATUSES = ("ok", "disagrees", "dead")
-_AMBIGUOUS = 0.5
 _MOST_CHECKED_SECTIONS = 8
 
 
@@ -63,13 +63,14 @@ def annotate_cells(reader: QueryReader, classes: list[Any], parents: list[Any]) 
     if evidence is not None and groups is not None:
         labels, names = found.pop("label"), [str(name) for name in classes]
         parent_names = None if parent_of is None else [str(parents[code]) for code in parent_of]
-        tables = describe_types(reader, evidence, names, labels, found["confidence"], groups, parent_names)
+        confidences = found["confidence"], found["group_confidence"]
+        tables = describe_types(reader, evidence, names, labels, *confidences, groups, parent_names)
         types = tables["types"]
         group_names = types["group"].groupby(groups).first().tolist()
         columns["label"], columns["confidence"] = _categorical(labels, classes), found.pop("confidence")
         columns["group"] = _categorical(np.where(too_few, -1, groups[labels]), group_names)
         cases["unsupported"] = (types["verdict"] == "unsupported").to_numpy()[labels]
-        cases["ambiguous"] = found["group_confidence"] < _AMBIGUOUS
+        cases["ambiguous"] = found["group_confidence"] < AMBIGUOUS
         if parent_of is not None:
             found["parent"] = _categorical(found["parent"], parents)
     codes = np.select(list(cases.values()), [STATUSES.index(name) for name in cases], 0)

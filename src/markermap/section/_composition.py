@@ -34,8 +34,10 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
     """
     n_types, n_genes = shares.shape
     log_bulk = np.log(counts.sum(axis=0, dtype=np.float64) + 0.5)
-    # High counts add less and less evidence, as under a negative binomial.
-    cells = np.log1p(counts[:SOME_CELLS] * MEASURED.overdispersion) / MEASURED.overdispersion
+    # High counts add less and less evidence, as under a negative binomial. Where all are high, as in a deep panel of
+    # few genes, that would flatten the types until one explained them all, so counts are first thinned to one a gene.
+    thinning = min(1 / max(float(counts[:SOME_CELLS].mean()), 1e-9), 1)
+    cells = np.log1p(counts[:SOME_CELLS] * thinning * MEASURED.overdispersion) / MEASURED.overdispersion / thinning**0.5
     bulk = as_shares(cells.sum(axis=0, dtype=np.float64) + 0.5)
     plausibility, n_evidence = _REFERENCE_PRIOR * np.log(usual + 1e-6), min(n_genes, _GENE_EVIDENCE)
 

@@ -8,11 +8,12 @@ import pandas as pd
 
 from markermap.section._thresholds import HANDFUL
 
-# Two groups are joined while one's cells give the other this much of the probability that they give their own.
-_CONFUSED = 0.12
+# Two groups are joined while their cells give each other this much of the probability that they give their own.
+_CONFUSED = 0.1
 # But not if the cells of both give their own group this probability, on average.
 _SURE = 0.75
-_MOST_NAMED = 3
+# A group's name lists as many of its types as fit in about this many characters.
+_NAME_LENGTH = 45
 
 
 def join_confused(confusion: np.ndarray, parents: np.ndarray | None) -> np.ndarray:
@@ -25,8 +26,9 @@ def join_confused(confusion: np.ndarray, parents: np.ndarray | None) -> np.ndarr
     while True:
         # A few more cells of its own keep a stray cell or two from deciding a type's group.
         own = np.diag(confusion) + HANDFUL
+        # It must be mutual: a common type's many cells give a little to every absent one.
+        overlap = np.sqrt(confusion * confusion.T / np.outer(own, own))
         unsure = np.diag(confusion) < _SURE * confusion.sum(axis=1)
-        overlap = (confusion + confusion.T) / (2 * np.sqrt(np.outer(own, own)))
         overlap *= may_join & (unsure[:, None] | unsure)
         kept, joined = np.unravel_index(overlap.argmax(), overlap.shape)
         if overlap[kept, joined] < _CONFUSED:
@@ -67,6 +69,6 @@ def _split_stem(names: list[str]) -> tuple[str, list[str]]:
 
 
 def _list(names: list[str]) -> str:
-    if len(names) <= _MOST_NAMED:
-        return " / ".join(names)
-    return f"{' / '.join(names[: _MOST_NAMED - 1])} and {len(names) - _MOST_NAMED + 1} more"
+    shortened = (f"{' / '.join(names[:n])} and {len(names) - n} more" for n in range(len(names) - 1, 0, -1))
+    *longer, shortest = " / ".join(names), *shortened
+    return next((name for name in longer if len(name) <= _NAME_LENGTH), shortest)

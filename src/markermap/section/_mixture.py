@@ -14,8 +14,8 @@ from markermap.section._thresholds import ONE_TYPE, ROUNDS
 _SAMPLING_COUNTS = 40
 # The prior follows the mix to this power. Less would keep an atlas's absent types in use, and more lose rare ones.
 _PRIOR_POWER = 0.6
-# A profile made from n cells fits by luck, and pays this over n in log probability.
-_LUCK = 4
+# A profile made from n cells fits by luck, and pays this over n² in log probability.
+_LUCK = 8
 
 
 def fineness(n_types: int) -> float:
@@ -41,7 +41,8 @@ class Mixture:
         # The lesser types' shares are too unsure to set them against each other.
         evened = np.maximum(mix, (1 - mix.max()) / n_types)
         # Once one type is the majority, more of the cells that look like another are stray cells of that one.
-        standing = np.interp(mix.max(), (1 / 2, ONE_TYPE), (0, 2)) * np.log(evened) - _LUCK / np.maximum(sizes, 1)
+        standing = np.interp(mix.max(), (1 / 2, ONE_TYPE), (0, 2)) * np.log(evened)
+        standing -= _LUCK / np.maximum(sizes, 1) ** 2
 
         def mixture(expected: np.ndarray, mix: np.ndarray) -> "Mixture":
             log_prior = (_PRIOR_POWER * np.log(mix + BLUR / n_types) + standing).astype(np.float32)

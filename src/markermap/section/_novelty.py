@@ -28,8 +28,8 @@ def novelty_scores(rules: SectionRules) -> np.ndarray:
     if rules.correction is not None:
         expected = cells.by_state[members].mean(axis=1) @ states.labelled().shares
         efficiency = np.median(floored / (expected + 0.5 / depths), axis=0)
-        # Only weak probes are allowed for: the markers of a large unknown type would pass for strong ones.
-        own = as_shares(own * np.minimum(efficiency, np.median(efficiency)))
+        # Strong probes are only half allowed for: the markers of a large unknown type would pass for such.
+        own = as_shares(own * np.minimum(efficiency, np.sqrt(efficiency * np.median(efficiency))))
     excess = _excess(seen, with_background(own, as_shares(np.median(floored, axis=0)), BLUR))
     # Shallow neighbourhoods are noisier. The last power puts the limit where few cells of known types pass it.
     return _relative(excess * (depths[:, 0] / np.median(depths)) ** 0.25, _LEAST_SHARE_MISFIT, members) ** 1.4

@@ -10,10 +10,6 @@ from markermap.section._thresholds import CHANCE, ENOUGH_CELLS, HANDFUL, SOME_CE
 
 # A probe is dead if it is seen in under this part of the cells that should show it.
 _DEAD_PART = 0.01
-# Rarer sightings in a state of the reference may be chance.
-_CLEAR_DETECTION = 0.2
-# A pattern is judged if the other genes predict this share of the gene's variance.
-_CLEAR_PATTERN = 0.08
 _LEAST_AGREEMENT = 0.2
 
 
@@ -30,12 +26,13 @@ def find_dead(values: np.ndarray, x: np.ndarray | None, floor: np.ndarray, state
     # No law with this mean and variance is above its floor less often (Cauchy and Schwarz).
     height = np.maximum(states.means - floor, 0) ** 2
     detection = height / np.maximum(height + states.variances, 1e-9) * (height > 1e-4)
-    expected = len(values) * weights @ np.where(detection >= _CLEAR_DETECTION, detection, 0)
+    expected = len(values) * weights @ detection
     # Shallow cells show every gene less often.
     if (due := expected >= ENOUGH_CELLS).any():
         expected *= min(n_seen[due].sum() / expected[due].sum(), 1)
     # A trace of a type in the closest mixture may be no more than its likeness to another.
-    return silent & (expected >= max(ENOUGH_CELLS, TRACE * len(values))) & (n_seen <= _DEAD_PART * expected)
+    # Half a sighting is added, since a probe that is merely weak is often seen in none of a few dozen cells.
+    return silent & (expected >= TRACE * len(values)) & (n_seen + 0.5 <= _DEAD_PART * expected)
 
 
 def measure_agreement(x: np.ndarray, raw: np.ndarray, states: States, *, even: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -74,7 +71,8 @@ def measure_agreement(x: np.ndarray, raw: np.ndarray, states: States, *, even: b
     contrast = float(np.clip(max(median, upper / 2), 0, 1))
     strength *= contrast**2
     # Dividing by totals makes a probe that sees only noise look high in small cells, so its raw values must differ too.
-    correlation = shared / np.sqrt(expected * seen + 1e-12) * (in_raw > 2 * chance)
+    correlation = shared / np.sqrt(expected * seen + 1e-12) * (in_raw > CHANCE * chance)
     agreement = np.where(strength * len(x) >= HANDFUL, correlation, np.nan)
-    clear = strength >= np.maximum(_CLEAR_PATTERN, CHANCE * (chance + ENOUGH_CELLS / len(x)))
+    # A pattern is judged if the other genes predict more than a trace of the gene's variance.
+    clear = strength >= np.maximum(TRACE, CHANCE * (chance + ENOUGH_CELLS / len(x)))
     return agreement, clear & (agreement < _LEAST_AGREEMENT)

@@ -8,6 +8,8 @@ CHANCE = 3
 TRACE = 0.05
 # Cells are as good as all of one type from this share on.
 ONE_TYPE = 0.85
+# Below this probability, an answer is more likely wrong than right.
+AMBIGUOUS = 0.5
 # Up to this share of the panel can be estimated from the rest.
 MOST_LEFT_OUT = 0.3
 # Every alternating fit has settled after this many rounds.

@@ -11,7 +11,7 @@ from markermap.readout import as_shares
 from markermap.section._groups import name_groups
 from markermap.section._query_reader import QueryReader
 from markermap.section._rules import MeasuredCells
-from markermap.section._thresholds import ENOUGH_CELLS, HANDFUL, ONE_TYPE
+from markermap.section._thresholds import AMBIGUOUS, ENOUGH_CELLS, HANDFUL, ONE_TYPE
 
 VERDICTS = ("present", "uncertain", "unsupported", "absent")
 # Noise lowers every type's support, so one is held against this part of the section's, or of the least fit.
@@ -35,7 +35,8 @@ class TypeEvidence:
         self.reference = np.full((n_types, self._present.sum()), np.nan)
         levels = states.shares if self.as_counts else states.means
         self.reference[reader.section_rules[0].classes] = states.within @ levels
-        self._usable = np.all([rules.usable for rules in reader.distinct_rules], axis=0)[self._present]
+        # Probes that disagree count too: a wrong label makes all of its markers disagree.
+        self._usable = ~np.any([rules.dead for rules in reader.distinct_rules], axis=0)[self._present]
         self.sizes, self._sums = np.zeros(n_types), np.zeros_like(self.reference)
 
     def add(self, cells: MeasuredCells, labels: np.ndarray) -> None:
@@ -64,6 +65,8 @@ class TypeEvidence:
         """
         if not self._has_contrast:
             return np.nan
+        if np.bincount(groups, as_shares(self.sizes)).max() > ONE_TYPE:  # one group has no other to differ from
+            groups = np.arange(len(groups))
         members = membership(groups, groups.max() + 1) @ sparse.diags(as_shares(self.sizes))
         mix = np.ravel(members.sum(axis=1))
         roots, means = [], []
@@ -89,9 +92,14 @@ class TypeEvidence:
         return table.set_axis(np.arange(len(table)).astype(str))
 
     @property
+    def is_one_type(self) -> bool:
+        """Whether nearly all cells have one label."""
+        return bool(as_shares(self.sizes).max() > ONE_TYPE)
+
+    @property
     def _has_contrast(self) -> bool:
         """Whether there are cells of other types for a type's cells to stand out from."""
-        return bool(self.sizes.sum() >= ENOUGH_CELLS and as_shares(self.sizes).max() <= ONE_TYPE)
+        return bool(self.sizes.sum() >= ENOUGH_CELLS and not self.is_one_type)
 
     def _amounts(self) -> tuple[np.ndarray, np.ndarray]:
         sides = self.reference, self.section
@@ -117,23 +125,28 @@ def describe_types(
     names: list[str],
     labels: np.ndarray,
     confidence: np.ndarray,
+    group_confidence: np.ndarray,
     groups: np.ndarray,
     parents: list[str] | None,
 ) -> dict[str, Any]:
-    """Return all that is recorded of the types. `labels` and `confidence` are every cell's; -1 is no label."""
+    """Return all that is recorded of the types. `labels` and the confidences are every cell's; -1 is no label."""
     query, states, known = reader.query, reader.fit.panel_states, labels >= 0
     n_cells, typed = np.bincount(labels[known], minlength=len(names)), states.types >= 0
     n_reference, support = np.bincount(states.types[typed], states.sizes[typed], len(names)), evidence.support()
     markers = evidence.markers(names, query.genes[query.present])
     shown = np.minimum(markers["expected"], markers["seen"]).groupby(markers["type"]).sum() / _N_MARKERS
+    by_label = pd.DataFrame({"own": confidence, "group": group_confidence}).groupby(labels).mean()
+    by_label = by_label.reindex(range(len(names))).astype(float)
+    fit = 0.0 if evidence.is_one_type and _hides_variety(reader) else evidence.fit(groups)
+    clear, doubted = shown.reindex(names).to_numpy() >= _CLEAR_MARKERS, by_label["group"].to_numpy() < AMBIGUOUS
     types = pd.DataFrame(
         {
             "n_cells": n_cells,
             "share": as_shares(n_cells.astype(float)),
             "n_reference": np.nan if reader.fit.from_profiles else n_reference,
-            "confidence": pd.Series(confidence).groupby(labels).mean().reindex(range(len(names))).to_numpy(float),
+            "confidence": by_label["own"].to_numpy(),
             "support": support,
-            "verdict": _verdicts(support, shown.reindex(names).to_numpy() >= _CLEAR_MARKERS, n_cells),
+            "verdict": _verdicts(support, clear, doubted, n_cells, fit),
         },
         pd.Index(names, name="type"),
     )
@@ -142,7 +155,6 @@ def describe_types(
     types["group"] = np.array(name_groups(groups, types), object)[groups]
     symbols = markers["gene"].map(dict(zip(query.genes, query.symbols, strict=True)))
     types["markers"] = symbols.groupby(markers["type"]).agg(", ".join).reindex(names, fill_value="").to_numpy()
-    fit = evidence.fit(groups)
     return {
         "types": types,
         "markers": markers,
@@ -158,13 +170,41 @@ def describe_types(
     }
 
 
-def _verdicts(support: np.ndarray, clear: np.ndarray, n_cells: np.ndarray) -> pd.Categorical:
-    """Say of each type whether it is in the section. `clear` marks those whose best markers stand out."""
+def _hides_variety(reader: QueryReader) -> bool:
+    """Tell whether the cells with the commonest label differ among themselves more than the reference's types do.
+
+    A reference that explains none of the cells gives them all one label, as if the section were pure.
+    """
+    rules = max(reader.distinct_rules, key=lambda each: len(each.sample))
+    if not (rules.correction and rules.correction.mixture) or len(rules.classes) < 2:
+        return False
+    cells, members, states = rules.sample_cells, rules.neighbourhoods.members, rules.states.labelled()
+    assert cells.counts is not None
+    labels, shares = cells.probabilities.argmax(axis=1), as_shares(cells.counts)
+    members = members[(labels[members] == np.bincount(labels).argmax()).all(axis=1)]
+    if len(members) < 2:
+        return False
+    # Sampling noise drops out of the covariance between the two halves of each neighbourhood.
+    one, other = (np.sqrt(shares[members[:, half::2]].mean(axis=1)) for half in (0, 1))
+    within = ((one - one.mean(axis=0)) * other).mean(axis=0).sum()
+    types = states.within @ states.shares
+    return bool(within > np.sqrt(as_shares(types * shares.mean(axis=0) / types.mean(axis=0))).var(axis=0).sum())
+
+
+def _verdicts(
+    support: np.ndarray, clear: np.ndarray, doubted: np.ndarray, n_cells: np.ndarray, fit: float
+) -> pd.Categorical:
+    """Say of each type whether it is in the section.
+
+    `clear` marks those whose best markers stand out, and `doubted` those whose cells are ambiguous on average.
+    """
     judged = np.isfinite(support)
     typical = np.average(support[judged], weights=n_cells[judged]) if judged.any() else 0
+    weak = (support < _LEAST_SUPPORT * max(typical, _LEAST_FIT)) & ~(clear & (n_cells >= HANDFUL))
     cases = {
         "absent": n_cells == 0,
-        "unsupported": (support < _LEAST_SUPPORT * max(typical, _LEAST_FIT)) & ~(clear & (n_cells >= HANDFUL)),
-        "uncertain": (n_cells < HANDFUL) | np.isnan(support),
+        # Where next to nothing fits, a marker that does is luck.
+        "unsupported": weak | (fit < _LEAST_FIT / 2),
+        "uncertain": (n_cells < HANDFUL) | np.isnan(support) | doubted,
     }
     return pd.Categorical(np.select(list(cases.values()), list(cases), "present"), VERDICTS)
