@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import markermap as mm
-from markermap.section._groups import name_groups
+from markermap.section._groups import join_confused, name_groups
 
 N_CLASSES, N_SUBTYPES, N_GENES = 12, 10, 120
 GENES = pd.DataFrame(index=[f"G{index}" for index in range(N_GENES)])
@@ -60,8 +60,7 @@ def test_a_hundred_close_types_give_usable_groups_and_honest_confidence(section,
     assert len(types) == N_CLASSES * N_SUBTYPES
     assert right.mean() < 0.5 < 0.85 < in_group.mean()
     assert obs["markermap_confidence"].mean() == pytest.approx(right.mean(), abs=0.1)
-    # Confidence allows for errors of the model, which real cells have and these lack.
-    assert 0.75 < obs["markermap_group_confidence"].mean() < in_group.mean()
+    assert obs["markermap_group_confidence"].mean() == pytest.approx(in_group.mean(), abs=0.1)
     assert (obs["markermap_status"] == "ok").mean() > 0.85
     assert (obs["markermap_status"] == "unfamiliar").mean() < 0.02
     assert (types.index.str.split("_").str[0].to_series().groupby(types["group"].to_numpy()).nunique() == 1).all()
@@ -74,6 +73,13 @@ def test_groups_never_span_parents(section):
     types = types_after(section, atlas, "subtype", parent_key="half")
     assert types["group"].nunique() < len(types) - 20
     assert (types.groupby("group")["parent"].nunique() == 1).all()
+
+
+def test_a_doubt_of_all_types_joins_none_but_a_doubt_of_one_does():
+    confusion = 100 * (0.05 + 0.45 * np.eye(10))
+    confusion[0, 1] = confusion[1, 0] = 20
+    assert join_confused(confusion, None).tolist() == [0, *range(9)]
+    assert join_confused(confusion[:2, :2], None).tolist() == [0, 0]
 
 
 def test_absent_types_are_not_ok_and_a_rare_one_is_kept(section):

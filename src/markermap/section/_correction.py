@@ -17,6 +17,8 @@ _FEWEST_GENES = 4
 _MOST_MARKERS = 400
 # How soon a gap between two scores stops counting in full. The discriminant, never exact, adds to it.
 _DOUBT = 1.5
+# Only this many runners-up share that doubt, or hundreds of remote types would together outweigh the best.
+_RIVALS = 10
 
 Classifier = Callable[[np.ndarray], np.ndarray]
 
@@ -76,7 +78,9 @@ class Correction:
         doubt = _DOUBT * deep + self._weight * (deep + 0.25)
         # Under a model that is partly wrong, a wide gap between two scores counts only as its root.
         gaps = scores.max(axis=1, keepdims=True) - scores
-        return as_shares(np.exp(-2 * gaps / (1 + np.sqrt(1 + 2 * doubt * gaps))))
+        last = min(_RIVALS, gaps.shape[1] - 1)
+        near = np.minimum(gaps, np.partition(gaps, last, axis=1)[:, last, None])
+        return as_shares(np.exp(near - gaps - 2 * near / (1 + np.sqrt(1 + 2 * doubt * near))))
 
     def _logged(self, values: np.ndarray, counts: np.ndarray | None) -> np.ndarray:
         return log_at_depth(counts, self._depth) if self.mixture and counts is not None else self._units.logged(values)

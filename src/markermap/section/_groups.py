@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
+from markermap.section._mixture import fineness
 from markermap.section._thresholds import HANDFUL
 
 # Two groups are joined while their cells give each other this much of the probability that they give their own.
@@ -23,12 +24,15 @@ def join_confused(confusion: np.ndarray, parents: np.ndarray | None) -> np.ndarr
     """
     confusion, groups = confusion.astype(np.float64), np.arange(len(confusion))
     may_join = ~np.eye(len(groups), dtype=bool) & (parents is None or parents[:, None] == parents)
+    # Among broad types, a doubt that a label's cells have of most others is no likeness, and would join them all.
+    usual = np.sort(np.c_[np.zeros(len(groups)), confusion])[:, (len(groups) - 1) // 2, None]
+    totals, confusion = confusion.sum(axis=1), np.maximum(confusion - (1 - fineness(len(groups))) * usual, 0)
     while True:
         # A few more cells of its own keep a stray cell or two from deciding a type's group.
         own = np.diag(confusion) + HANDFUL
         # It must be mutual: a common type's many cells give a little to every absent one.
         overlap = np.sqrt(confusion * confusion.T / np.outer(own, own))
-        unsure = np.diag(confusion) < _SURE * confusion.sum(axis=1)
+        unsure = np.diag(confusion) < _SURE * totals
         overlap *= may_join & (unsure[:, None] | unsure)
         kept, joined = np.unravel_index(overlap.argmax(), overlap.shape)
         if overlap[kept, joined] < _CONFUSED:
@@ -36,6 +40,7 @@ def join_confused(confusion: np.ndarray, parents: np.ndarray | None) -> np.ndarr
         confusion[kept] += confusion[joined]
         confusion[:, kept] += confusion[:, joined]
         confusion[joined] = confusion[:, joined] = 0
+        totals[kept] += totals[joined]
         groups[groups == joined] = kept
 
 

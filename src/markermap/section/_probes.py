@@ -10,6 +10,8 @@ from markermap.section._thresholds import CHANCE, ENOUGH_CELLS, HANDFUL, SOME_CE
 
 # A probe is dead if it is seen in under this part of the cells that should show it.
 _DEAD_PART = 0.01
+# A pattern is judged if the other genes predict this share of the gene's variance.
+_CLEAR_PATTERN = 0.08
 _LEAST_AGREEMENT = 0.2
 
 
@@ -73,6 +75,5 @@ def measure_agreement(x: np.ndarray, raw: np.ndarray, states: States, *, even: b
     # Dividing by totals makes a probe that sees only noise look high in small cells, so its raw values must differ too.
     correlation = shared / np.sqrt(expected * seen + 1e-12) * (in_raw > CHANCE * chance)
     agreement = np.where(strength * len(x) >= HANDFUL, correlation, np.nan)
-    # A pattern is judged if the other genes predict more than a trace of the gene's variance.
-    clear = strength >= np.maximum(TRACE, CHANCE * (chance + ENOUGH_CELLS / len(x)))
+    clear = strength >= np.maximum(_CLEAR_PATTERN, CHANCE * (chance + ENOUGH_CELLS / len(x)))
     return agreement, clear & (agreement < _LEAST_AGREEMENT)
