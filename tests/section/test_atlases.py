@@ -115,6 +115,13 @@ def test_the_wrong_tissue_is_said_first(section):
     assert (section.obs["markermap_status"] != "ok").all()
 
 
+def test_gene_names_that_slipped_are_said_first(section):
+    section.var_names = np.roll(section.var_names, 1)
+    with pytest.warns(UserWarning, match=".") as said:
+        types_after(section, atlas_of(0), "class")
+    assert "fits the section badly" in str(said[0].message)
+
+
 def test_a_section_of_one_type_is_not_taken_for_the_wrong_tissue(section):
     pure = section[section.obs["class"] == "class0"].copy()
     assert types_after(pure, atlas_of(0), "class")["share"]["class0"] > 0.95

@@ -46,7 +46,7 @@ def test_a_section_that_is_mostly_one_type_keeps_it(pair):
 def test_subtypes_on_the_references_platform_are_left_alone(real_data, train, log):
     reference = ad.read_h5ad(real_data / "zeisel.h5ad")
     model = train(reference, 30)
-    for subtype in ("Oligo1", "Oligo3"):
+    for subtype in ("Oligo3", "Oligo4"):
         model.predict(reference[reference.obs["subtype"] == subtype])
     assert "another platform" not in log.text
 

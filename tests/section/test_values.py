@@ -70,6 +70,7 @@ def test_a_reference_of_expected_counts_is_one_of_counts(shallow, train):
     assert (model.predict(rescale=False) == shallow.obs["cell_type"]).mean() > 0.8
 
 
+@pytest.mark.filterwarnings("ignore:The reference fits")  # logarithms that are said to be counts fit nothing
 def test_a_guess_is_warned_of_and_the_user_can_state_the_scale(model, draw):
     section = draw(assay=0)
     counts = expected_counts(section.X)

@@ -64,7 +64,7 @@ class TypeEvidence:
         Another organ's types may differ in the same genes, but then at other levels.
         """
         if not self._has_contrast:
-            return np.nan
+            return self._fit_of_one_type() if self.as_counts and self.sizes.sum() >= ENOUGH_CELLS else np.nan
         if np.bincount(groups, as_shares(self.sizes)).max() > ONE_TYPE:  # one group has no other to differ from
             groups = np.arange(len(groups))
         members = membership(groups, groups.max() + 1) @ sparse.diags(as_shares(self.sizes))
@@ -91,15 +91,15 @@ class TypeEvidence:
         table = table[table["expected"] > 0]
         return table.set_axis(np.arange(len(table)).astype(str))
 
-    @property
-    def is_one_type(self) -> bool:
-        """Whether nearly all cells have one label."""
-        return bool(as_shares(self.sizes).max() > ONE_TYPE)
+    def _fit_of_one_type(self) -> float:
+        """Correlate the commonest label's profile with its cells'. A reference that explains no cell gives all one."""
+        roots = [np.sqrt(levels[[self.sizes.argmax()]][:, self._usable]) for levels in self._amounts()]
+        return float(max(_cosines(*(each - each.mean() for each in roots))[0], 0))
 
     @property
     def _has_contrast(self) -> bool:
         """Whether there are cells of other types for a type's cells to stand out from."""
-        return bool(self.sizes.sum() >= ENOUGH_CELLS and not self.is_one_type)
+        return bool(self.sizes.sum() >= ENOUGH_CELLS and as_shares(self.sizes).max() <= ONE_TYPE)
 
     def _amounts(self) -> tuple[np.ndarray, np.ndarray]:
         sides = self.reference, self.section
@@ -137,7 +137,7 @@ def describe_types(
     shown = np.minimum(markers["expected"], markers["seen"]).groupby(markers["type"]).sum() / _N_MARKERS
     by_label = pd.DataFrame({"own": confidence, "group": group_confidence}).groupby(labels).mean()
     by_label = by_label.reindex(range(len(names))).astype(float)
-    fit = 0.0 if evidence.is_one_type and _hides_variety(reader) else evidence.fit(groups)
+    fit = evidence.fit(groups)
     clear, doubted = shown.reindex(names).to_numpy() >= _CLEAR_MARKERS, by_label["group"].to_numpy() < AMBIGUOUS
     types = pd.DataFrame(
         {
@@ -168,27 +168,6 @@ def describe_types(
             "section": evidence.section,
         },
     }
-
-
-def _hides_variety(reader: QueryReader) -> bool:
-    """Tell whether the cells with the commonest label differ among themselves more than the reference's types do.
-
-    A reference that explains none of the cells gives them all one label, as if the section were pure.
-    """
-    rules = max(reader.distinct_rules, key=lambda each: len(each.sample))
-    if not (rules.correction and rules.correction.mixture) or len(rules.classes) < 2:
-        return False
-    cells, members, states = rules.sample_cells, rules.neighbourhoods.members, rules.states.labelled()
-    assert cells.counts is not None
-    labels, shares = cells.probabilities.argmax(axis=1), as_shares(cells.counts)
-    members = members[(labels[members] == np.bincount(labels).argmax()).all(axis=1)]
-    if len(members) < 2:
-        return False
-    # Sampling noise drops out of the covariance between the two halves of each neighbourhood.
-    one, other = (np.sqrt(shares[members[:, half::2]].mean(axis=1)) for half in (0, 1))
-    within = ((one - one.mean(axis=0)) * other).mean(axis=0).sum()
-    types = states.within @ states.shares
-    return bool(within > np.sqrt(as_shares(types * shares.mean(axis=0) / types.mean(axis=0))).var(axis=0).sum())
 
 
 def _verdicts(
