@@ -23,6 +23,8 @@ FILES = {
     "seqFISH+": ("tissue/seqfish_reference", "tissue/seqfish_section", "shared_type"),
     "STARmap, nuclei": ("cortex_snareseq", "spatial_starmap_visp", "cell_class"),
 }
+# Whole references under their studies' own labels, many of which the section lacks.
+ATLASES = {"Ileum": "ileum", "Lung": "lung", "MERFISH": "merfish", "Xenium": "xenium"}
 _WIDEST_PANEL, _NARROWED_PANEL = 400, 200
 
 
@@ -47,11 +49,15 @@ class Pair:
         return replace(self, reference=self.reference[self.reference.obs[LABEL] != name].copy())
 
 
-def read_cells(file: str) -> ad.AnnData:
-    """Return one file of the folder of real data."""
+def data_path(file: str) -> Path:
+    """Return where a file of the folder of real data is."""
     if not (folder := os.environ.get("MARKERMAP_TEST_DATA")):
         sys.exit("Set MARKERMAP_TEST_DATA to the folder of real data; docs/benchmarks.md says what it holds.")
-    return ad.read_h5ad(Path(folder, f"{file}.h5ad"))
+    return Path(folder, file)
+
+
+def read_cells(file: str) -> ad.AnnData:
+    return ad.read_h5ad(data_path(f"{file}.h5ad"))
 
 
 @cache
@@ -59,8 +65,18 @@ def read_pair(name: str) -> Pair:
     """Return the labelled reference cells with all their genes, and the section with those that vary among them."""
     *files, column = FILES[name]
     reference, section = map(read_cells, files)
-    reference = reference[reference.obs[column].notna()].copy()
-    reference.obs = pd.DataFrame({LABEL: reference.obs[column].astype(str).astype("category")})
+    return _paired(reference[reference.obs[column].notna()].copy(), column, section, column)
+
+
+def read_atlas(name: str) -> tuple[Pair, pd.Series]:
+    """Return a pair whose reference keeps every cell and its finest labels, and the shared type of each such label."""
+    reference, section = (read_cells(f"tissue/{ATLASES[name]}_{side}") for side in ("reference", "section"))
+    shared = reference.obs.astype(object).groupby("cell_type")["shared_type"].first()
+    return _paired(reference, "cell_type", section, "shared_type"), shared
+
+
+def _paired(reference: ad.AnnData, labels: str, section: ad.AnnData, column: str) -> Pair:
+    reference.obs = pd.DataFrame({LABEL: reference.obs[labels].astype(str).astype("category")})
     varies = (reference.X.max(axis=0) - reference.X.min(axis=0)).toarray().ravel() > 0
     truth = section.obs[column].astype(object)
     section.obs = section.obs[[]]

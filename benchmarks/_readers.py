@@ -1,6 +1,7 @@
 """Ways to read a section from a reference: ours, and three peers with their documented settings."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ class Reading:
     novelty: np.ndarray
     confidence: np.ndarray | None = None
     imputed: np.ndarray | None = None
-    unfamiliar: np.ndarray | None = None
+    status: np.ndarray | None = None
 
 
 def trained(reference, n_markers: int, **options):
@@ -36,18 +37,22 @@ def trained(reference, n_markers: int, **options):
 
 
 def annotated(model, section) -> Reading:
-    """Read a section with a trained model. A cell with too few counts has no label, which scores as a wrong one."""
-    cells = section.copy()
-    model.annotate(cells)
+    """Read a section with a trained model."""
+    model.annotate(cells := section.copy())
+    return reading_of(cells)
+
+
+def reading_of(cells) -> Reading:
+    """Collect what `annotate` wrote. A cell with too few counts has no label, which scores as a wrong one."""
     novelty, confidence = (cells.obs[f"markermap_{name}"].fillna(0).to_numpy() for name in ("novelty", "confidence"))
-    unfamiliar = (cells.obs["markermap_status"] == "unfamiliar").to_numpy()
-    return Reading(cells.obs["markermap_label"].astype(object).to_numpy(), novelty, confidence, unfamiliar=unfamiliar)
+    labels, status = (cells.obs[f"markermap_{name}"].astype(object).to_numpy() for name in ("label", "status"))
+    return Reading(labels, novelty, confidence, status=status)
 
 
 def by_markermap(pair: Pair, hidden=()) -> Reading:
-    genes = pair.section.var_names.tolist()
-    model = trained(pair.reference, len(genes), include=genes)
-    reading = annotated(model, pair.section)
+    scvi.settings.seed, cells = 0, pair.section.copy()
+    model = mm.tl.annotate(cells, pair.reference, labels_key=LABEL, enable_progress_bar=False)
+    reading = reading_of(cells)
     if len(hidden):
         reading.imputed = model.impute(pair.section, genes=list(hidden)).to_df()[list(hidden)].to_numpy()
     return reading
@@ -79,14 +84,18 @@ def by_singler(pair: Pair) -> Reading:
     import singler
 
     genes = pair.section.var_names.tolist()
-    result = singler.annotate_single(
+    annotate = partial(
+        singler.annotate_single,
         test_data=pair.section.X.toarray().T,
         test_features=genes,
         ref_data=log_normalized(pair.reference)[:, genes].X.toarray().T,
         ref_features=genes,
         ref_labels=pair.reference.obs[LABEL].tolist(),
-        train_args={"marker_method": "auc", "aggregate": pair.reference.n_obs >= 1000},
     )
+    try:
+        result = annotate(train_args={"marker_method": "auc", "aggregate": pair.reference.n_obs >= 1000})
+    except RuntimeError:  # it cannot make pseudo-bulks of a type with very few counts
+        result = annotate(train_args={"marker_method": "auc"})
     best_score = result["scores"].to_pandas().max(axis=1).fillna(0).to_numpy()
     return Reading(np.array(result["best"], dtype=object), -best_score)
 

@@ -3,11 +3,13 @@
 Each job runs in its own process. The simulated files, about 7 GB, are kept in `.work/`.
 """
 
+import importlib
 import multiprocessing
 import resource
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 
 import anndata as ad
 import h5py
@@ -21,7 +23,8 @@ import markermap as mm
 from markermap.datasets._simulate import count_blocks, draw_genes
 
 RARE_CELLS = 50
-SECTION_SIZES = (100_000, 1_000_000)
+# A section's cells, genes and types. Each large one has a smaller twin, to show how the cost grows.
+SECTIONS = [(100_000, 300, 300), (1_000_000, 300, 300), (25_000, 5000, 30), (100_000, 5000, 30)]
 SPILL_OVER = 0.2
 
 
@@ -117,13 +120,17 @@ def scale():
     publish("scale", pd.DataFrame(rows).T.rename_axis("job"))
 
 
-def assay_genes():
-    return draw_genes(300, 30, np.random.default_rng(0), markers_per_type=5, genes_per_cell=60)
+def assay_genes(n_genes, n_types):
+    """Give each type five of 150 markers, so that there may be as many types as genes."""
+    rng = np.random.default_rng(0)
+    genes = draw_genes(n_genes, 30, rng, markers_per_type=5, genes_per_cell=n_genes // 5)
+    chosen = np.array([rng.choice(genes.markers.size, 5, replace=False) for _ in range(n_types)])
+    return replace(genes, markers=genes.markers.ravel()[chosen], marker_means=genes.marker_means.ravel()[chosen])
 
 
-def write_section(path, n_cells):
+def write_section(path, n_cells, n_genes, n_types):
     """Write cells as another platform sees them: each probe has its own efficiency, and counts spill between cells."""
-    genes, rng = assay_genes(), np.random.default_rng(1)
+    genes, rng = assay_genes(n_genes, n_types), np.random.default_rng(1)
     efficiency = rng.lognormal(-0.5, 0.8, len(genes.means))
     codes = rng.integers(len(genes.markers), size=n_cells)
 
@@ -139,35 +146,32 @@ def write_section(path, n_cells):
     write_counts(path, annotations, map(measured, count_blocks(genes, codes, rng)))
 
 
-def save_reader(folder):
-    genes, rng = assay_genes(), np.random.default_rng(2)
-    codes = rng.integers(len(genes.markers), size=9000)
+def annotation_job(path, n_genes, n_types, backed):
+    genes, rng = assay_genes(n_genes, n_types), np.random.default_rng(2)
+    codes = rng.integers(n_types, size=9000)
     counts = sparse.vstack(list(count_blocks(genes, codes, rng)), format="csr")
-    reference = ad.AnnData(counts, obs=genes.obs(codes), var=genes.var())
-    trained(reference, reference.n_vars, include=reference.var_names)[0].save(folder, overwrite=True)
-
-
-def annotation_job(folder, path, backed):
-    model, section = mm.model.MarkerMap.load(folder), ad.read_h5ad(path, backed=backed)
+    reference, section = ad.AnnData(counts, obs=genes.obs(codes), var=genes.var()), ad.read_h5ad(path, backed=backed)
     truth = section.obs.pop("cell_type").astype(str)
-    before, start = psutil.Process().memory_info().rss / 1e9, time.perf_counter()
-    model.annotate(section)
+    importlib.import_module("markermap.model._markermap")  # PyTorch loads on first use, which is not to be timed
+    before, start, cpu = psutil.Process().memory_info().rss / 1e9, time.perf_counter(), time.process_time()
+    mm.tl.annotate(section, reference, labels_key="cell_type")
     return {
-        "seconds": f"{time.perf_counter() - start:.1f}",
-        "peak GB beyond the input": f"{peak_gigabytes() - before:.2f}",
+        "seconds": f"{time.perf_counter() - start:.0f}",
+        "CPU seconds": f"{time.process_time() - cpu:.0f}",
+        "GB": f"{peak_gigabytes() - before:.2f}",
         "accuracy": f"{(section.obs['markermap_label'].astype(str) == truth).mean():.3f}",
     }
 
 
 def annotation():
-    in_process(save_reader, folder := WORK / "reader")
     rows = {}
-    for n_cells in SECTION_SIZES:
-        if not (path := WORK / f"section-{n_cells}.h5ad").exists():
-            in_process(write_section, path, n_cells)
-        for where, backed in {"in memory": None, "backed": "r"}.items():
-            rows[f"{n_cells:,}, {where}"] = in_process(annotation_job, folder, path, backed)
-    publish("annotation", pd.DataFrame(rows).T.rename_axis("cells"))
+    for shape, backed in [*((shape, None) for shape in SECTIONS), (SECTIONS[1], "r")]:
+        if not (path := WORK / "section-{}-{}-{}.h5ad".format(*shape)).exists():
+            in_process(write_section, path, *shape)
+        name = "{:,} × {:,} × {}".format(*shape) + ", backed" * bool(backed)
+        rows[name] = in_process(annotation_job, path, *shape[1:], backed)
+        print(name, rows[name], flush=True)
+    publish("annotation", pd.DataFrame(rows).T.rename_axis("cells × genes × types"))
 
 
 def inference():

@@ -1,4 +1,4 @@
-"""Labels, imputation, novelty and chosen panels in real sections, beside three peers. Run it on one thread.
+"""Labels, atlases, imputation, novelty and chosen panels in real sections, beside three peers. Run it on one thread.
 
 MARKERMAP_TEST_DATA names the folder of data. Scores are kept in `.work/tissue.json`: ours until the package's source
 changes, and the peers' until their readers or the cells change. Delete it after upgrading a peer or changing a score.
@@ -15,13 +15,15 @@ import _readers
 import numpy as np
 import pandas as pd
 from _common import WORK, as_text, publish, run_sections, scope, source_digest
-from _pairs import FILES, LABEL, read_pair, wilcoxon_panel, with_given_panel
-from _readers import annotated, trained
+from _pairs import ATLASES, FILES, LABEL, data_path, read_atlas, read_cells, read_pair, wilcoxon_panel, with_given_panel
+from _readers import annotated, reading_of, trained
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
 from sklearn.model_selection import StratifiedKFold, cross_val_predict
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler, scale
+
+import markermap as mm
 
 OURS, HARMONY = "MarkerMap", "Harmony + kNN"
 READERS = {
@@ -76,12 +78,20 @@ def compare(task, pair, score, methods=READERS, **options):
     return {method: kept(f"{task}, {method}", code(method), pair, partial(run, method)) for method in chosen}
 
 
-def tabulate(section, results, metric, rows="pair", decimals=3):
-    """Publish one score by task and method, with the mean last."""
+def by_method(results, metric, decimals=3):
+    """Return one score as text, by task and method, with the mean last."""
     scores = {task: {name: found.get(metric) for name, found in methods.items()} for task, methods in results.items()}
     table = pd.DataFrame(scores, dtype=float).T.dropna(axis=1, how="all")
     table.loc["**mean**"] = table.mean()
-    publish(f"tissue {section}", as_text(table, decimals).rename_axis(rows))
+    return as_text(table, decimals)
+
+
+def tabulate(section, results, metric, rows="pair", decimals=3):
+    publish(f"tissue {section}", by_method(results, metric, decimals).rename_axis(rows))
+
+
+def both_accuracies(results):
+    return (by_method(results, "accuracy") + "/" + by_method(results, "balanced")).rename_axis("pair")
 
 
 def balanced_accuracy(truth, called):
@@ -92,8 +102,6 @@ def label_scores(truth, reading):
     known = truth.notna().to_numpy()
     truth, called = truth[known], reading.labels[known]
     scores = {"accuracy": float((truth == called).mean()), "balanced": balanced_accuracy(truth, called)}
-    if reading.unfamiliar is not None:
-        scores["false alarms"] = float(reading.unfamiliar[known].mean())
     if reading.confidence is not None:
         confidence = pd.Series(reading.confidence[known], truth.index, dtype=float)
         excess = (confidence - (truth == called)).groupby(np.floor(10 * confidence).clip(upper=9)).sum()
@@ -106,9 +114,40 @@ def labels():
     for name in FILES:
         pair = with_given_panel(name)
         results[name] = compare(f"labels, {name}", pair, partial(label_scores, pair.truth))
-    for metric in ("accuracy", "balanced", "calibration", "false alarms"):
-        tabulate(metric, results, metric)
+    publish("tissue labels", both_accuracies(results))
+    tabulate("calibration", results, "calibration")
     tabulate("seconds", results, "seconds", decimals=1)
+
+
+def atlas_scores(truth, shared, reading):
+    """Score labels by their `shared` types. One that has none names a type that the section lacks, and is wrong."""
+    called, known = pd.Series(reading.labels).map(shared).to_numpy(), truth.notna().to_numpy()
+    scores = label_scores(truth, replace(reading, labels=called, confidence=None))
+    if reading.status is not None:
+        scores["`ok` but absent"] = float(((reading.status == "ok") & pd.isna(called))[known].mean())
+    return scores
+
+
+def atlases():
+    results = {}
+    for name in ATLASES:
+        pair, shared = read_atlas(name)
+        results[name] = compare(f"atlas, {name}", pair, partial(atlas_scores, pair.truth, shared))
+    table = both_accuracies(results)
+    table.insert(1, "`ok` but absent", by_method(results, "`ok` but absent")[OURS])
+    publish("tissue atlases", table)
+
+
+def profiles():
+    """Read two sections from published tables of mean profiles. The peers are set up for cells, and are not run."""
+    shared = pd.read_csv(data_path("profiles/types.csv"), index_col=["table", "column"])["profile_type"]
+    results = {}
+    for name in ("Ileum", "Lung"):
+        section = read_cells(f"tissue/{(stem := ATLASES[name])}_section")
+        truth, section.obs = section.obs["profile_type"].astype(object), section.obs[[]]
+        mm.tl.annotate(section, pd.read_csv(data_path(f"profiles/{stem}.csv.gz"), index_col=0))
+        results[name] = {OURS: atlas_scores(truth, shared[stem], reading_of(section))}
+    publish("tissue profiles", both_accuracies(results))
 
 
 def hidden_gene_scores(measured, totals, reading):
@@ -137,8 +176,8 @@ def imputation():
 def novelty_scores(truth, withheld, reading):
     known = truth.notna().to_numpy()
     scores = {"auroc": float(roc_auc_score(truth[known] == withheld, reading.novelty[known]))}
-    if reading.unfamiliar is not None:
-        scores["flagged"] = float(reading.unfamiliar[(truth == withheld).to_numpy()].mean())
+    if reading.status is not None:
+        scores["not `ok`"] = float((reading.status[(truth == withheld).to_numpy()] != "ok").mean())
     return scores
 
 
@@ -149,8 +188,9 @@ def novelty():
             pair, task = with_given_panel(name).without_type(withheld), f"{name}, {withheld}"
             assert pair.reference.obs[LABEL].nunique() < pair.truth.nunique(), f"{name} has no type {withheld!r}"
             results[task] = compare(f"novelty, {task}", pair, partial(novelty_scores, pair.truth, withheld))
-    tabulate("novelty", results, "auroc", "pair, withheld type")
-    tabulate("flagged", results, "flagged", "pair, withheld type", 2)
+    table = by_method(results, "auroc").rename_axis("pair, withheld type")
+    table.insert(1, "not `ok`", by_method(results, "not `ok`", 2)[OURS])
+    publish("tissue novelty", table)
 
 
 def cut_down():
@@ -158,13 +198,13 @@ def cut_down():
     rows = {}
     for name in FILES:
         pair = with_given_panel(name)
-        genes, by_size = pair.section.var_names.tolist(), pair.truth.value_counts().index
-        model = trained(pair.reference, len(genes), include=genes)
+        by_size, status = pair.truth.value_counts().index, READERS[OURS](pair).status[pair.truth.notna()]
+        rows[name] = {"false alarms": {"share": np.isin(status, ["unfamiliar", "unsupported"]).mean()}}
         for title, types in {"three commonest types": by_size[:3], "commonest type": by_size[:1]}.items():
             part = pair.with_cells(pair.truth.isin(types))
-            called = pd.Series(annotated(model, part.section).labels).dropna()
-            rows.setdefault(name, {})[title] = {"invented": 1 - called.isin(types).mean()}
-    tabulate("cut down", rows, "invented", decimals=2)
+            called = pd.Series(READERS[OURS](part).labels).dropna()
+            rows[name][title] = {"share": 1 - called.isin(types).mean()}
+    tabulate("cut down", rows, "share", decimals=2)
 
 
 def information(pair):
@@ -207,4 +247,4 @@ def panels():
 
 
 if __name__ == "__main__":
-    run_sections(labels, imputation, novelty, cut_down, panels)
+    run_sections(labels, atlases, profiles, imputation, novelty, cut_down, panels)

@@ -12,12 +12,19 @@ CLAIMS = {
     "5_annotating_a_section": """
 our = labels.idxmax(axis=1)
 assert (our["Pyramidal L2-3"], our["pyramidal L4"]) == ("S1_Excitatory_L23", "S1_Excitatory_L45a")
-assert (our["Pyramidal L5"], our["Pyramidal L6"]) == ("Hippocampus_Excitatory", "Pvm")
+assert (our["Pyramidal L5"], our["Pyramidal L6"]) == ("Hippocampus_Excitatory", "S1_Excitatory_L23")
 assert (section.var["markermap_probe"] == "ok").all()
 assert study["cell_type"][unfamiliar].mode()[0] == "Ependymal"
-assert status["unfamiliar"].max() < 50
-assert {"Foxj1", "Ttr"} <= set((means["unfamiliar"] / means["others"]).nlargest(4).index)
-"""
+assert status["unfamiliar"]["Ependymal"] > 50 < status["ok"][["Microglia", "Pericytes"]].min()
+assert section.uns["markermap_section"]["types"]["verdict"]["Pvm"] == "unsupported"
+assert {"Foxj1", "Bmp4", "Crhbp"} <= set((means["unfamiliar"] / means["others"]).nlargest(4).index)
+""",
+    "6_reading_from_an_atlas": """
+assert types["support"].idxmin() == "Hippocampus_Excitatory"
+assert set(types.index[types["verdict"] == "unsupported"]) == {"Hippocampus_Excitatory", "Oligo_Mature"}
+assert types["group"]["Pvm"] == types["group"]["Oligo_MF"]
+assert "fits the section badly" in str(said[0].message)
+""",
 }
 
 pytestmark = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
