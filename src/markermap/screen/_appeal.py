@@ -8,8 +8,8 @@ from markermap.data import ClassMoments, Scaler
 
 # The size of the negative binomial that stands for counting noise, as in scanpy, and the most dispersion that counts.
 _SIZE, _MOST_DISPERSION = 100, 30
-# A gene is bright from about this share of a cell's counts; among few genes, from three times an even share.
-_BRIGHT = 1e-3
+# A gene is bright from about this share of a cell's counts. Among fewer genes than this, shares are inflated.
+_BRIGHT, _WHOLE_TRANSCRIPTOME = 1e-3, 10_000
 
 
 class Appeal(NamedTuple):
@@ -51,5 +51,5 @@ def _brightness(logs: ClassMoments) -> np.ndarray:
     """Return how far each gene is bright in three classes of four, from 0 to 1."""
     amounts = np.expm1(np.maximum(logs.means, 0))
     floor = np.quantile(amounts, 0.25, axis=0, method="lower")
-    bright = max(_BRIGHT, 3 / amounts.shape[1]) * amounts.sum(axis=1).mean()
+    bright = _BRIGHT * max(1, _WHOLE_TRANSCRIPTOME / amounts.shape[1]) * amounts.sum(axis=1).mean()
     return floor**2 / (floor**2 + bright**2 + 1e-12)

@@ -36,24 +36,25 @@ class Criterion(ABC):
 
 
 class Blend(Criterion):
-    """A weighted mean of losses. One that is all but met leaves the next picks to the others."""
+    """A weighted mean of losses, to a `power`. One that is all but met leaves the next picks to the others."""
 
-    def __init__(self, parts: list[tuple[Criterion, float]]) -> None:
-        total = sum(weight for _, weight in parts)
+    def __init__(self, parts: list[tuple[Criterion, float]], power: float = 1) -> None:
+        total, self._power = sum(weight for _, weight in parts), power
         self.parts = [(criterion, weight / total) for criterion, weight in parts if weight > 0]
 
     def __copy__(self) -> "Blend":
-        return Blend([(copy(criterion), weight) for criterion, weight in self.parts])
+        return Blend([(copy(criterion), weight) for criterion, weight in self.parts], self._power)
 
     def gains(self) -> np.ndarray:
         """Return the share of the remaining loss that each gene would remove."""
         losses = np.array([weight * criterion.loss for criterion, weight in self.parts])
-        return losses @ np.stack([criterion.gains() for criterion, _ in self.parts]) / max(losses.sum(), 1e-30)
+        shares = self._power * losses / max(losses.sum(), 1e-30)
+        return shares @ np.stack([criterion.gains() for criterion, _ in self.parts])
 
     @property
     def loss(self) -> float:
-        """The weighted mean of the losses."""
-        return sum(weight * criterion.loss for criterion, weight in self.parts)
+        """The weighted mean of the losses, to the power."""
+        return max(sum(weight * criterion.loss for criterion, weight in self.parts), 0) ** self._power
 
     def take(self, gene: int) -> None:
         """Add a gene to the panel."""

@@ -19,7 +19,9 @@ from markermap.screen._variation import Unexplained
 
 # Beside the variation's loss, the weights of confusion among the reference's own cells, of types without markers of
 # their own, and of the targets. The first two fall to nothing as the types are settled, and the variation takes over.
-_CONFUSED, _UNMARKED, _TARGETS = 1 / 6, 1 / 12, 6
+_CONFUSED, _UNMARKED, _TARGETS = 1, 0.5, 6
+# The power of those two, by which badly confused types weigh more and nearly settled ones less.
+_URGENCY = 1.5
 # In a hierarchy, the share of the labels' loss that is the parents'.
 _PARENT_SHARE = 0.4
 # The weight of the types in the variation, where a class of this many cells counts half.
@@ -136,18 +138,14 @@ class Objective:
         rows = x if known.all() else x[known] - x[known].mean(axis=0)
         moments, covariance = ClassMoments.of(x, grouping.codes), self.gram(rows) / len(rows)
         if not levels.sd.any():
-            return Confusion(covariance, moments, noise, grouping.weights)
+            return Blend([(Confusion(covariance, moments, noise, grouping.weights), 1)], _URGENCY)
         own = own_separations(as_logs(moments, levels), noise * levels.sd**2)
         # The less a gene marks any one type, the less of it survives an assay. A nonlinear pattern has no counts.
         noise = noise + 0.5 / (own.max(axis=0) + 0.1) * (levels.sd > 0)
         # A rare type without markers of its own has only this loss to speak for it.
         weights = np.cbrt(grouping.weights * grouping.assay_weights**2)
-        return Blend(
-            [
-                (Confusion(covariance, moments, noise, weights), _CONFUSED),
-                (Unmarked(own, grouping.assay_weights), _UNMARKED),
-            ]
-        )
+        confused, unmarked = Confusion(covariance, moments, noise, weights), Unmarked(own, grouping.assay_weights)
+        return Blend([(confused, _CONFUSED), (unmarked, _UNMARKED)], _URGENCY)
 
 
 def _in_assay(x: np.ndarray, levels: Scaler) -> tuple[np.ndarray, np.ndarray]:
