@@ -1,5 +1,7 @@
 """What a section's values are, which of them were measured, and what an earlier run left."""
 
+from contextlib import nullcontext
+
 import anndata as ad
 import numpy as np
 import pandas as pd
@@ -70,7 +72,6 @@ def test_a_reference_of_expected_counts_is_one_of_counts(shallow, train):
     assert (model.predict(rescale=False) == shallow.obs["cell_type"]).mean() > 0.8
 
 
-@pytest.mark.filterwarnings("ignore:The reference fits")  # logarithms that are said to be counts fit nothing
 def test_a_guess_is_warned_of_and_the_user_can_state_the_scale(model, draw):
     section = draw(assay=0)
     counts = expected_counts(section.X)
@@ -82,7 +83,9 @@ def test_a_guess_is_warned_of_and_the_user_can_state_the_scale(model, draw):
         "counts": "fractional counts",
         "scaled": "scaled values",
     }.items():
-        model.annotate(section, scale=scale, rescale=True)
+        # Logarithms that are said to be counts fit nothing.
+        with pytest.warns(UserWarning, match="fits the section badly") if scale == "counts" else nullcontext():
+            model.annotate(section, scale=scale, rescale=True)
         assert section.uns["markermap_section"]["sections"]["values"].tolist() == [name]
     section.X -= 1
     with pytest.raises(ValueError, match="negative values, so `scale='log'`"):
