@@ -54,6 +54,7 @@ benchmarks:
 	$(MAKE) run-benchmarks VENV=$(VENV_BENCHMARKS)
 
 run-benchmarks: $(VENV)/.with-benchmarks
+	$(ONE_THREAD) $(BIN)/python benchmarks/sizes.py
 	$(ONE_THREAD) $(BIN)/python benchmarks/tissue.py $(SCOPE)
 	$(ONE_THREAD) $(BIN)/python benchmarks/ranking.py
 	$(ONE_THREAD) $(BIN)/python benchmarks/terms.py

@@ -142,6 +142,8 @@ def ablation():
         at_50, at_10 = pd.concat([compare(dataset, methods), *paper]), compare(dataset, methods, n_markers=10)
         for size, runs in {50: at_50, 10: at_10}.items():
             rows |= {f"{dataset}, {size}, {name}": scores for name, scores in means(runs, "method").items()}
+    fine = compare("Zeisel", methods, labels_key="subtype", n_markers=10)
+    rows |= {f"47 subtypes, 10, {name}": scores for name, scores in means(fine, "method").items()}
     names = {SCREEN: "screen alone", PAPER: "paper's recipe", DEFAULT: "both"}
     table = pd.DataFrame(rows).T.reindex(columns=list(names)).rename(columns=names)
     publish("ablation", as_text(table).rename_axis("data, markers, classifier"))
@@ -189,9 +191,10 @@ def reconstruction():
         name: mm.metrics.reconstruction_scores(test.X.log1p(), np.log1p(values), labels=test.obs["cell_type"])
         for name, values in results.items()
     }
-    for metric, decimals in {"l2_distance": 1, "variance_jaccard": 2, "variance_spearman": 2}.items():
-        table = pd.DataFrame({name: found[metric] for name, found in scores.items()})
-        publish(f"reconstruction {metric}", as_text(table, decimals).rename_axis("type"))
+    table = pd.DataFrame({name: found.loc["All"] for name, found in scores.items()})
+    decimals = {"l2_distance": 1, "variance_jaccard": 2, "variance_spearman": 2}
+    rows = [as_text(table.loc[[metric]], places) for metric, places in decimals.items()]
+    publish("reconstruction", pd.concat(rows).rename_axis("score"))
 
 
 def by_scvi(train, test):

@@ -218,18 +218,14 @@ def information(pair):
 
 def panel_scores(pair, n_markers, recipe):
     """Choose on the reference alone, among the genes that the section measured, and read only those in the section."""
-    start = time.process_time()
     if recipe is None:
-        panel = wilcoxon_panel(pair, n_markers)
-        seconds = time.process_time() - start
-        model = trained(pair.reference, n_markers, include=panel)
+        model = trained(pair.reference, n_markers, include=wilcoxon_panel(pair, n_markers))
     else:
         unmeasured = pair.reference.var_names.difference(pair.section.var_names).tolist()
         model = trained(pair.reference, n_markers, exclude=unmeasured or None, recipe=recipe)
-        seconds = time.process_time() - start
     pair = pair.measuring(model.get_markers().index)
     transferred = label_scores(pair.truth, annotated(model, pair.section))["balanced"]
-    return {"information": information(pair), "labels": transferred, "seconds": seconds}
+    return {"information": information(pair), "labels": transferred}
 
 
 def panels():
@@ -242,8 +238,8 @@ def panels():
                 method: kept(f"panel, {task}, {method}", source_digest(), pair, partial(panel_scores, pair, size, how))
                 for method, how in recipes.items()
             }
-    for metric, decimals in {"information": 3, "labels": 3, "seconds": 1}.items():
-        tabulate(f"panel {metric}", results, metric, "pair, markers", decimals)
+    for metric in ("information", "labels"):
+        tabulate(f"panel {metric}", results, metric, "pair, markers")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import markermap as mm
+
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 EITHER_WAY = pytest.mark.parametrize(("assay", "rescale"), [(None, False), (None, True), (0, "auto")])
 
@@ -90,4 +92,12 @@ def test_a_types_only_marker_is_not_blamed(draw, train, panel, assay):
     genes = [gene for gene in panel if gene not in ("G5", "G10", "G15")]
     section = draw(2000, assay=assay)[:, genes].copy()
     train(draw(seed=0), len(genes), include=genes, alpha=0).annotate(section)
+    assert (section.var["markermap_probe"] == "ok").all()
+
+
+@pytest.mark.parametrize("markers_per_type", [1, 3])
+def test_a_type_keeps_markers_that_no_other_gene_can_vouch_for(markers_per_type):
+    reference = mm.datasets.simulate(4000, 400, n_types=80, markers_per_type=markers_per_type)
+    section = reference[:, reference.var["marker_of"].notna()].copy()
+    mm.tl.annotate(section, reference, labels_key="cell_type", enable_progress_bar=False)
     assert (section.var["markermap_probe"] == "ok").all()

@@ -105,6 +105,17 @@ def test_each_section_has_its_own_scale(model, draw):
     ).mean().min() > 0.95
 
 
+def test_fractions_that_are_read_like_another_sections_logarithms_draw_a_warning(model, draw):
+    runs = {"logs": draw(600, assay=0), "fractions": draw(200, assay=0)}
+    runs["logs"].X, runs["fractions"].X = np.log1p(runs["logs"].X), runs["fractions"].X * 0.01 * np.pi
+    runs["fractions"].X *= np.random.default_rng(0).uniform(0.5, 1.5, runs["fractions"].shape)
+    joined = ad.concat(runs, label="run", index_unique="-")
+    model.annotate(joined, section_key="run")
+    record = joined.uns["markermap_section"]
+    read_as_counts = record["sections"]["values"].iloc[1] == "fractional counts"
+    assert read_as_counts or record["findings"].loc["values", "level"] == "warning"
+
+
 @pytest.mark.parametrize(("fill", "storage"), [(0, sparse.csr_matrix), (np.nan, np.asarray)])
 def test_genes_that_a_joined_slide_never_measured_are_left_out_there(model, draw, panel, fill, storage):
     lacking = [*panel[:15:5], *panel[11:15]]  # most markers of one type, and one of each other

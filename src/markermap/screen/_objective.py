@@ -19,7 +19,7 @@ from markermap.screen._variation import Unexplained
 
 # Beside the variation's loss, the weights of confusion among the reference's own cells, of types without markers of
 # their own, and of the targets. The first two fall to nothing as the types are settled, and the variation takes over.
-_CONFUSED, _UNMARKED, _TARGETS = 1, 0.5, 6
+_CONFUSED, _UNMARKED, _TARGETS = 1, 0.75, 6
 # The power of those two, by which badly confused types weigh more and nearly settled ones less.
 _URGENCY = 1.5
 # In a hierarchy, the share of the labels' loss that is the parents'.

@@ -12,7 +12,7 @@ _CHANCE = 3
 # Ubiquitous genes vary together without saying much. The logarithm of the factor by which their gain falls.
 _UBIQUITY_DISLIKE = 7
 # Dispersion finds what is too rare for the wanted values to hold. That can wait, so it counts in full from this pick.
-_FULL_DISPERSION = 100
+_FULL_DISPERSION = 150
 
 
 class Unexplained(Criterion):

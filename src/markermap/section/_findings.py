@@ -168,8 +168,8 @@ def _of_types(types: pd.DataFrame) -> Iterator[Finding]:
         yield Finding(
             "unsupported_types",
             "info",
-            f"{unsupported['n_cells'].sum():,} cells have a label whose markers they do not show, and are probably of "
-            f"another type: {listing(unsupported.index, 5)}.",
+            "The cells with these labels do not show their markers, and are probably of another type: "
+            f"{listing(unsupported.index, 5)}.",
         )
     if len(absent := types.index[types["verdict"] == "absent"]):
         text = f"{len(absent):,} of the reference's {len(types):,} types were not found: {listing(absent, 5)}."

@@ -13,6 +13,8 @@ _DEAD_PART = 0.01
 # A pattern is judged if the other genes predict this share of the gene's variance.
 _CLEAR_PATTERN = 0.08
 _LEAST_AGREEMENT = 0.2
+# And if one of them is at least this much as far up in the gene's own type. Types found by elimination are unreliable.
+_SECOND_MARKER = 0.2
 
 
 def find_dead(values: np.ndarray, x: np.ndarray | None, floor: np.ndarray, states: States) -> np.ndarray:
@@ -53,7 +55,10 @@ def measure_agreement(x: np.ndarray, raw: np.ndarray, states: States, *, even: b
 
     # Across types: the variances of what is seen and of what is expected, their covariance, and the gene's variance.
     seen, expected, shared, whole, in_raw, chance = np.zeros((6, x.shape[1]))
+    seconded = np.zeros(x.shape[1], bool)
     for genes, own in zip(folds, scores, strict=True):
+        others = np.delete(means, genes, axis=1).max(axis=1, initial=0)
+        seconded[genes] = others[means[:, genes].argmax(axis=0)] >= _SECOND_MARKER * means[:, genes].max(axis=0)
         posterior = softmax(total - own, axis=1)
         groups = posterior @ states.members
         sizes = groups.sum(axis=0) + 1e-6
@@ -71,7 +76,7 @@ def measure_agreement(x: np.ndarray, raw: np.ndarray, states: States, *, even: b
     # The upper quartile keeps failed probes from hiding the whole check where they are most of the stronger genes.
     median, upper = np.quantile(shared[stronger] / (expected[stronger] + 1e-12), [0.5, 0.75])
     contrast = float(np.clip(max(median, upper / 2), 0, 1))
-    strength *= contrast**2
+    strength *= contrast**2 * seconded
     # Dividing by totals makes a probe that sees only noise look high in small cells, so its raw values must differ too.
     correlation = shared / np.sqrt(expected * seen + 1e-12) * (in_raw > CHANCE * chance)
     agreement = np.where(strength * len(x) >= HANDFUL, correlation, np.nan)

@@ -37,9 +37,14 @@ def units_of_sections(summaries: list[ValueSummary], n_values: list[int], fit: F
         if telling[index]:
             leaders = {signs[index]: units[index], None: units[index]} | leaders
     return [
-        own if tells and own.sure else leaders.get(sign, own)
+        own if tells and own.sure else _following(leaders.get(sign, own), own if tells else None)
         for own, tells, sign in zip(units, telling, signs, strict=True)
     ]
+
+
+def _following(leader: Units, own: Units | None) -> Units:
+    """Return the leader's units, in doubt if the section's own values speak for others."""
+    return leader if own is None or own.scale == leader.scale else replace(leader, sure=False)
 
 
 def _decide(summary: ValueSummary, fit: Fit, stated: StatedScale, *, telling: bool) -> Units:
