@@ -133,6 +133,13 @@ def sections():
     publish_means("large sections", rows)
 
 
+def for_close_types(name):
+    """Score 30 genes that were chosen with the finer states as labels."""
+    cells = seen_cells(name)
+    cells.obs[LABEL] = cells.obs["state"]
+    return reference_scores(name, trained(cells, 30, recipe="screen").get_markers().index)["finer states"]
+
+
 def parts():
     rows = {}
     for part, constants in PARTS.items():
@@ -140,7 +147,7 @@ def parts():
             for constant, value in constants.items():
                 switches.enter_context(patch(f"markermap.screen.{constant}", value))
             tables = {name: trained(seen_cells(name), 100, recipe="screen").get_markers() for name in REFERENCES}
-            small = {}
+            close, small = [for_close_types(name) for name in REFERENCES], {}
             for name in SECTIONS:
                 pair = read_pair(name)
                 model = trained(pair.reference, 20, recipe="screen", candidates=list(pair.section.var_names))
@@ -148,6 +155,7 @@ def parts():
         rows[part] = {
             **pd.DataFrame([reference_scores(name, table.index) for name, table in tables.items()]).mean(),
             "ribosomal share": np.mean([table.index.str.match(r"(?i)RP[LS]\d").mean() for table in tables.values()]),
+            "30 genes for close types": np.mean(close),
             "20 genes in sections": np.mean(list(small.values())),
         }
     publish("parts", as_text(pd.DataFrame(rows).T).rename_axis("switched off"))
