@@ -97,3 +97,12 @@ def test_an_ileum_keeps_its_rare_types_and_gets_none_of_the_stomachs(real_data):
 def test_types_that_are_mostly_told_apart_stay_apart(real_data):
     groups = from_whole_atlas(real_data, "merfish")[1]["types"]["group"]
     assert groups["Excitatory"] != groups["Inhibitory"]
+
+
+def test_twenty_genes_do_not_make_a_cortex_one_type(real_data):
+    reference, section = (ad.read_h5ad(real_data / f"tissue/starmap_{part}.h5ad") for part in ("reference", "section"))
+    genes = ["Sparc", "Plp1", "Atp1a2", "Mef2c", "Acta2", "Gad1", "Cpne6", "Rorb", "Itm2a", "Aldoc"]
+    genes += ["Trf", "Hpca", "Gad2", "Lamp5", "Tpm2", "Rgs4", "Apoe", "Bsg", "Apod", "Crym"]
+    section = section[:, genes].copy()
+    mm.tl.annotate(section, reference, labels_key="shared_type", enable_progress_bar=False)
+    assert section.obs["markermap_label"].value_counts(normalize=True).max() < 0.4

@@ -7,9 +7,9 @@ from markermap.design._inputs import at_equal_depth
 from markermap.design._task import DesignTask
 
 _NEIGHBOURS, _MOST_CELLS = 15, 4000
-# The standard errors by which to beat a panel that was chosen for an assay, whose merit the reference's own cells
-# do not show.
-_CLEAR = 3
+# The reference's own cells do not show the merit of a panel that was chosen for an assay. To beat one takes a lead of
+# this many standard errors, and this share of its error: smaller leads were losses in real sections.
+_CLEAR, _LARGE = 3, 1 / 6
 
 
 def is_better(task: DesignTask, components: list[np.ndarray], challenger: np.ndarray, holder: np.ndarray) -> bool:
@@ -40,9 +40,11 @@ def is_better(task: DesignTask, components: list[np.ndarray], challenger: np.nda
         )
         return np.nansum((sums / np.maximum(counts, 1e-9) - wanted[1]) ** 2, axis=1)
 
-    gains = errors(holder) - errors(challenger)
+    both = np.stack([errors(holder), errors(challenger)])
     if task.serves_labels:
         settings, labels = task.settings, parts[1].labels
         sizes = np.maximum(np.bincount(parts[0].labels + 1, minlength=len(reference.source.classes) + 1), 1.0)
-        gains *= (np.r_[1, settings.weights_of(reference.source.classes)] * sizes**-settings.class_balance)[labels + 1]
-    return bool(gains.mean() > _CLEAR * task.can_mark_all_types * gains.std() / np.sqrt(len(gains)))
+        both *= (np.r_[1, settings.weights_of(reference.source.classes)] * sizes**-settings.class_balance)[labels + 1]
+    gains = both[0] - both[1]
+    lead = max(_CLEAR * gains.std() / np.sqrt(len(gains)), _LARGE * both[0].mean()) if task.can_mark_all_types else 0
+    return bool(gains.mean() > lead)

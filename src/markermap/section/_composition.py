@@ -19,6 +19,8 @@ from markermap.section._thresholds import SOME_CELLS
 _CELL_EVIDENCE, _GENE_EVIDENCE = 30, 100
 # Other things being equal, a section is seldom made of a type that is rare in the reference.
 _REFERENCE_PRIOR = 5
+# Few genes can make any section look like one type by chance. The mix's entropy counts this much over their number.
+_VARIETY = 250
 # The share of a cell's counts that is usually not its own.
 _BACKGROUND = 0.3
 # What the reference rules out, a count or a type, is still expected at this part of the average level.
@@ -63,11 +65,12 @@ def estimate_composition(counts: np.ndarray, shares: np.ndarray, usual: np.ndarr
         # Left free, a high background would explain a section of one type as a faint mix of all.
         drift = parameters[-1] - logit(_BACKGROUND)
         gain = _CELL_EVIDENCE * each - n_evidence / 2 * np.log(spread)
-        gain += mix @ plausibility - _CELL_EVIDENCE * drift**2 / 2
+        prior = plausibility - _VARIETY / n_genes * np.log(mix + 1e-30)
+        gain += mix @ prior - _CELL_EVIDENCE * drift**2 / 2
         by_expected = (
             n_evidence / n_genes * MEASURED.compression * efficiency / floored / spread - by_efficiency / expected
         )
-        by_log_mix = posterior.sum(axis=0) + mix * (shares @ by_expected + plausibility)
+        by_log_mix = posterior.sum(axis=0) + mix * (shares @ by_expected + prior)
         by_background = (by_emitted * (bulk - own)).sum() * background * (1 - background)
         return -gain, -np.r_[by_log_mix - mix * by_log_mix.sum(), by_background - _CELL_EVIDENCE * drift]
 
