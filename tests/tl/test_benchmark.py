@@ -139,7 +139,7 @@ def test_a_checkpoint_of_another_benchmark_is_refused_and_kept(adata, tmp_path):
     path = tmp_path / "runs.json"
     adata.var["flag"] = False
     methods = {"own": lambda data, n: data.var_names, "random": {"exclude": "flag"}}
-    benchmark(adata, methods, checkpoint=path)
+    benchmark(adata, methods, seed=0, checkpoint=path)
     content = path.read_bytes()
     values, labels, flags = adata.copy(), adata.copy(), adata.copy()
     values.X[3, 3] += 1

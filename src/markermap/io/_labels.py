@@ -118,10 +118,11 @@ def read_labels(
 def _instrument_ids(table: Table, adata: AnnData) -> pd.Index:
     """Return the instrument's ids if the table goes by those, as it does where the cells are only numbered."""
     names, ids = adata.obs_names.astype(str), cell_ids(adata)
-    fields = [field for row in table.head for field in row.fields]
-    has_names = not all(map(str.isdecimal, names)) and names.isin(fields).any()
+    # A set, since pandas' own strings refuse bytes that did not decode.
+    fields = {field for row in table.head for field in row.fields}
+    has_names = not all(map(str.isdecimal, names)) and not fields.isdisjoint(names)
     # Small numbers turn up in any table.
-    has_ids = ids.is_unique and any(len(id_) > 6 or not id_.isdecimal() for id_ in ids[ids.isin(fields)])
+    has_ids = ids.is_unique and any(len(id_) > 6 or not id_.isdecimal() for id_ in fields.intersection(ids))
     return ids if has_ids and not has_names else names
 
 
