@@ -203,7 +203,7 @@ def test_nullable_text_can_be_written_again(tmp_path, suffix, backed):
         getattr(data, f"write_{suffix}")(tmp_path / f"new.{suffix}")
     data = read_expression(tmp_path / f"new.{suffix}", backed=backed)
     with ad.settings.override(allow_write_nullable_strings=False):
-        ad.io.write_elem(zarr.open_group(tmp_path / "obs.zarr", mode="w"), "obs", data.obs)
+        ad.io.write_elem(zarr.open_group(tmp_path / "obs.zarr", mode="w", zarr_format=2), "obs", data.obs)
         adata = data["rna"] if suffix == "h5mu" else data
         if not backed:
             adata.write_h5ad(tmp_path / "again.h5ad")
