@@ -71,7 +71,7 @@ def _on_size(fit: Fit) -> str:
     if np.isfinite(variation[-1]) and size >= 8:
         gain, last = variation[-1] - variation[-1 - size // 4], f"the last {size // 4}"
         trend = f"{last} still add {gain:.0%}" if gain >= _TOLERANCE else f"{last} add next to nothing"
-        shown = np.maximum(variation, 0)
+        shown = np.clip(variation, 0, max(variation[-1], 0))  # a prefix beats the whole only by chance
         start = f"Those show {shown[needed - 1]:.0%} of" if needed and needed < size else ""
         sentences.append(
             f"{start} the variation among cells and the whole panel {shown[-1]:.0%}; {trend}."

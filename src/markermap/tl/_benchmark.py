@@ -13,7 +13,7 @@ import pandas as pd
 
 from markermap import __version__
 from markermap._checks import whole_number
-from markermap._messages import listing, logger, option, progress
+from markermap._messages import listing, logger, only_warnings_from, option, progress
 from markermap.data import Data, read_dense
 from markermap.tl._checkpoint import Checkpoint, matrix_digest
 from markermap.tl._evaluate import CLASSIFIERS, SCORES, draw_test_cells, predict, score
@@ -185,7 +185,9 @@ class _Split:
             obs[labels_key] = labels.remove_unused_categories()
         start, genes, error = time.perf_counter(), [], None
         try:
-            panel = selector.run(SelectionTask(self.seen_matrix, obs, self.var, labels_key, run.n_markers, self.seed))
+            task = SelectionTask(self.seen_matrix, obs, self.var, labels_key, run.n_markers, self.seed)
+            with only_warnings_from(logger.name):  # nobody will order this panel, so advice on it is noise
+                panel = selector.run(task)
             genes = self.var.index[panel.positions].tolist()
         except Exception as cause:  # noqa: BLE001 - whatever one method does, the others go on.
             error = f"{type(cause).__name__}: {cause}"
