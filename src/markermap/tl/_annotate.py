@@ -129,15 +129,14 @@ def annotate(
         are_profiles = are_profiles or (
             labels_key is not None and _profiles.has_one_row_each(stand_in, labels_key, types)
         )
-        if are_profiles:
-            assert labels_key is not None
+        if are_profiles and labels_key is not None:
             _refuse_for_profiles(batch_key=batch_key, target_keys=targets or None, scale=reference_scale)
             stand_in, genes = _profiles.usable(stand_in[types >= 0], labels_key, genes)
             types = np.arange(stand_in.n_obs)
         if are_profiles or len(genes) > _MOST_GENES:
             genes = _best_first(stand_in.X, types, genes)[:_MOST_GENES]
         logger.info(f"Using {len(genes):,} of the section's {cells.n_vars:,} genes, which the reference has too.")
-        if are_profiles:
+        if are_profiles and labels_key is not None:
             model = given_panel.from_profiles(stand_in, genes, labels_key, parent_key, key_added)
         else:
             setup: dict[str, Any] = {"labels_key": labels_key, "batch_key": batch_key, "parent_key": parent_key}
