@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from markermap.data import Scaler
 from markermap.design._reference import Reference
 from markermap.design._validation import Validation
 
@@ -21,7 +20,7 @@ class Substitutes:
 
     def __init__(self, reference: Reference, panel: np.ndarray, validation: Validation) -> None:
         self._reference, self._panel, self._validation = reference, panel, validation
-        self._brightness = Scaler.fit(reference.expression.normalized()).mean * (reference.scale != "scaled")
+        self._brightness = reference.expression.amounts().mean
         features, n_cells = reference.normalized[0], len(reference.train)
         even = features.columns(panel)
         even -= even.mean(axis=0)

@@ -116,7 +116,7 @@ def annotate(
     measured = as_frame(cells.var)[~estimated]
 
     # Labels that were forgotten are a mistake; labels that were declined are not.
-    declined, labels_key = labels_key is None, labels_key if isinstance(labels_key, str) else None
+    declined, labels_key = labels_key is None, None if isinstance(labels_key, EllipsisType) else labels_key
     targets = [target_keys] if isinstance(target_keys, str) else list(() if target_keys is None else target_keys)
     keys = [key for key in (labels_key, batch_key, parent_key, *targets) if key is not None]
     with known_as(layer="reference_layer", scale="reference_scale"):
